@@ -1,0 +1,92 @@
+//! Text files as people save them: UTF-8 or UTF-16, with or without a byte-order mark.
+
+use std::{
+    io::{self, BufRead, Read},
+    path::Path,
+};
+
+/// Reads a whole text file. Every config, rule and data file comes in through here.
+pub(crate) fn read_text(path: &Path) -> io::Result<String> {
+    decode(std::fs::read(path)?)
+}
+
+/// Lines of text from a pipe or file. UTF-8 is read as it arrives, so that a caller can wait for each answer.
+pub(crate) fn text_lines<'a>(
+    mut input: impl BufRead + 'a,
+) -> io::Result<impl Iterator<Item = io::Result<String>>> {
+    let start = input.fill_buf()?;
+    let input: Box<dyn BufRead + 'a> = if utf16_order(start).is_some() {
+        let mut bytes = Vec::new();
+        input.read_to_end(&mut bytes)?;
+        Box::new(io::Cursor::new(decode(bytes)?))
+    } else {
+        Box::new(input)
+    };
+    Ok(input.lines().map(|line| match line {
+        // Concatenated files have a mark at the start of each.
+        Ok(line) => Ok(line.strip_prefix('\u{feff}').map(Into::into).unwrap_or(line)),
+        Err(cause) if cause.kind() == io::ErrorKind::InvalidData => {
+            Err(invalid("not UTF-8; save it as UTF-8"))
+        }
+        Err(cause) => Err(cause),
+    }))
+}
+
+fn decode(bytes: Vec<u8>) -> io::Result<String> {
+    let text = match utf16_order(&bytes) {
+        Some(unit) => {
+            let (pairs, odd) = bytes.as_chunks::<2>();
+            let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>();
+            text.ok().filter(|_| odd.is_empty()).ok_or_else(|| invalid("broken UTF-16; save it as UTF-8"))?
+        }
+        None => String::from_utf8(bytes).map_err(|cause| {
+            let valid = &cause.as_bytes()[..cause.utf8_error().valid_up_to()];
+            let line = memchr::memchr_iter(b'\n', valid).count() + 1;
+            invalid(&format!("line {line} is not UTF-8; save the file as UTF-8"))
+        })?,
+    };
+    if text.contains('\0') {
+        return Err(invalid("it holds NUL bytes, so it is binary or UTF-32; save it as UTF-8"));
+    }
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// Our formats all start with ASCII, so a zero byte gives unmarked UTF-16 away.
+fn utf16_order(start: &[u8]) -> Option<fn([u8; 2]) -> u16> {
+    match start {
+        [0xff, 0xfe, ..] | [1.., 0, ..] => Some(u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1.., ..] => Some(u16::from_be_bytes),
+        _ => None,
+    }
+}
+
+fn invalid(message: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, message)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_way_of_saving_gives_the_same_text() {
+        let utf16 =
+            |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect::<Vec<_>>();
+        for bytes in [
+            "\u{feff}a = \"é\"\r\nb\n".into(),
+            utf16("\u{feff}a = \"é\"\r\nb\r\n", u16::to_le_bytes),
+            utf16("\u{feff}a = \"é\"\nb\n", u16::to_be_bytes),
+            utf16("a = \"é\"\nb\n", u16::to_le_bytes),
+        ] {
+            let lines: Vec<_> = text_lines(&bytes[..]).unwrap().map(Result::unwrap).collect();
+            assert_eq!(lines, ["a = \"é\"", "b"]);
+            assert_eq!(decode(bytes).unwrap(), "a = \"é\"\nb\n");
+        }
+    }
+
+    #[test]
+    fn a_legacy_code_page_is_refused_with_its_line() {
+        let error = decode(b"a\nb = \"\xe9\"".into()).unwrap_err();
+        assert_eq!(error.to_string(), "line 2 is not UTF-8; save the file as UTF-8");
+    }
+}

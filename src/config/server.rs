@@ -1,0 +1,160 @@
+//! Listeners, the upstream, callers and logs.
+
+use std::path::PathBuf;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::{BaseUrl, EnvName, Listen, Network, Period, Size, choice};
+
+/// The proxy listener and its limits.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Server {
+    /// Where apps connect.
+    pub listen: Listen,
+    /// Serves HTTPS.
+    pub tls: Option<Tls>,
+    /// The largest request or reply that is inspected, before and after decompression.
+    pub max_body: Size,
+    /// The most body bytes held at once, over all requests.
+    pub max_buffered: Size,
+    /// The most open client connections.
+    pub max_connections: usize,
+    /// How long a client may take over a handshake or its headers, or stay idle between requests.
+    pub header_timeout: Period,
+    /// How long a client may take to send a body that is inspected.
+    pub body_timeout: Period,
+    /// How long a client may leave a response unread.
+    pub write_timeout: Period,
+    /// How long new requests are still accepted after SIGTERM, with readiness failing.
+    pub drain_delay: Period,
+    /// How long open requests may then take to finish.
+    pub drain_timeout: Period,
+}
+
+impl Default for Server {
+    fn default() -> Self {
+        Self {
+            listen: Listen(([127, 0, 0, 1], 8484).into()),
+            tls: None,
+            max_body: Size::mb(64),
+            max_buffered: Size::mb(512),
+            max_connections: 10_000,
+            header_timeout: Period::secs(30),
+            body_timeout: Period::secs(60),
+            write_timeout: Period::secs(60),
+            drain_delay: Period::secs(0),
+            drain_timeout: Period::secs(120),
+        }
+    }
+}
+
+/// A certificate chain and its private key, as PEM files.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Tls {
+    /// The certificate chain.
+    pub cert: PathBuf,
+    /// The private key.
+    pub key: PathBuf,
+}
+
+/// The listener for the dashboard, health checks and metrics.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Admin {
+    /// Where operators and probes connect.
+    pub listen: Listen,
+    /// Serves HTTPS.
+    pub tls: Option<Tls>,
+}
+
+impl Default for Admin {
+    fn default() -> Self {
+        Self { listen: Listen(([127, 0, 0, 1], 8485).into()), tls: None }
+    }
+}
+
+/// The model provider.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Upstream {
+    /// Stands for the gateway's `/v1`, in every dialect.
+    pub url: BaseUrl,
+    /// The variable that holds the provider's key. Without it the client's credentials pass through.
+    pub api_key_env: Option<EnvName>,
+    /// PEM certificates to trust besides the system's.
+    pub ca_file: Option<PathBuf>,
+    /// Speaks HTTP/2 without negotiating it, as a plain-HTTP upstream needs.
+    pub http2_only: bool,
+    /// How long connecting may take, TLS included.
+    pub connect_timeout: Period,
+    /// How long the upstream may stay silent, before its headers or within its body.
+    pub timeout: Period,
+}
+
+impl Default for Upstream {
+    fn default() -> Self {
+        Self {
+            url: BaseUrl(http::Uri::from_static("https://api.openai.com/v1")),
+            api_key_env: None,
+            ca_file: None,
+            http2_only: false,
+            connect_timeout: Period::secs(10),
+            timeout: Period::secs(600),
+        }
+    }
+}
+
+/// Who may call, and how they are told apart.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Callers {
+    /// The request header that names the end user. It beats the ids in the body.
+    pub user_header: Option<String>,
+    /// The variable that holds the keys which clients must present, separated by commas or spaces.
+    pub keys_env: Option<EnvName>,
+    /// Peers whose `X-Forwarded-For` or `Forwarded` header is believed.
+    pub trusted_proxies: Vec<Network>,
+    /// If not empty, only these addresses may call.
+    pub allow: Vec<Network>,
+    /// These addresses may not call.
+    pub deny: Vec<Network>,
+}
+
+/// Logs, which go to standard error.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Log {
+    /// `text` for a terminal, or `json`.
+    pub format: LogFormat,
+    /// The least important level that is written.
+    pub level: LogLevel,
+    /// How many characters of flagged text a record shows.
+    pub preview_chars: usize,
+}
+
+impl Default for Log {
+    fn default() -> Self {
+        Self { format: LogFormat::Text, level: LogLevel::Info, preview_chars: 200 }
+    }
+}
+
+choice! {
+    /// How log records are written.
+    pub enum LogFormat {
+        Text = "text",
+        Json = "json",
+    }
+}
+
+choice! {
+    /// How much is logged.
+    pub enum LogLevel {
+        Error = "error",
+        Warn = "warn",
+        Info = "info",
+        Debug = "debug",
+    }
+}

@@ -1,0 +1,55 @@
+//! rustls configurations from the system's roots and from PEM files.
+
+use std::{
+    path::Path,
+    sync::{Arc, LazyLock},
+};
+
+use rustls::{
+    ClientConfig, RootCertStore, ServerConfig,
+    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+};
+
+use crate::config::{Problem, Tls};
+
+static SYSTEM_ROOTS: LazyLock<RootCertStore> = LazyLock::new(|| {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    roots
+});
+
+/// Trusts the system's roots and, if given, the certificates in `ca_file`.
+pub fn client_tls(ca_file: Option<&Path>) -> Result<ClientConfig, Problem> {
+    let mut roots = SYSTEM_ROOTS.clone();
+    if let Some(path) = ca_file {
+        for certificate in certificates("ca_file", path)? {
+            roots.add(certificate).map_err(|cause| unusable("ca_file", path, cause))?;
+        }
+    }
+    Ok(ClientConfig::builder().with_root_certificates(roots).with_no_client_auth())
+}
+
+/// Offers HTTP/2 and HTTP/1.1.
+pub fn server_tls(tls: &Tls) -> Result<Arc<ServerConfig>, Problem> {
+    let key = PrivateKeyDer::from_pem_file(&tls.key).map_err(|cause| unusable("key", &tls.key, cause))?;
+    let mut config = ServerConfig::builder()
+        .with_no_client_auth()
+        .with_single_cert(certificates("cert", &tls.cert)?, key)
+        .map_err(|cause| unusable("key", &tls.key, cause))?;
+    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+    Ok(Arc::new(config))
+}
+
+fn certificates(key: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>, Problem> {
+    match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
+        Ok(certificates) if certificates.is_empty() => {
+            Err(unusable(key, path, "it holds no PEM certificate"))
+        }
+        Ok(certificates) => Ok(certificates),
+        Err(cause) => Err(unusable(key, path, cause)),
+    }
+}
+
+fn unusable(key: &str, path: &Path, cause: impl std::fmt::Display) -> Problem {
+    Problem::at(key, format!("cannot use {}: {cause}", path.display()))
+}
