@@ -1,7 +1,7 @@
 //! Text files as people save them: UTF-8 or UTF-16, with or without a byte-order mark.
 
 use std::{
-    io::{self, BufRead, Read},
+    io::{self, BufRead},
     path::Path,
 };
 
@@ -54,8 +54,8 @@ fn decode(bytes: Vec<u8>) -> io::Result<String> {
 /// Our formats all start with ASCII, so a zero byte gives unmarked UTF-16 away.
 fn utf16_order(start: &[u8]) -> Option<fn([u8; 2]) -> u16> {
     match start {
-        [0xff, 0xfe, ..] | [1.., 0, ..] => Some(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1.., ..] => Some(u16::from_be_bytes),
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => Some(u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => Some(u16::from_be_bytes),
         _ => None,
     }
 }

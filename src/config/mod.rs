@@ -18,9 +18,9 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+pub(crate) use self::file::*;
 pub use self::{
-    alerts::*, audit::*, detect::*, error::*, file::*, judge::*, limits::*, load::*, policy::*, reply::*,
-    server::*, values::*,
+    alerts::*, audit::*, detect::*, error::*, judge::*, limits::*, policy::*, reply::*, server::*, values::*,
 };
 
 /// A checked configuration: the default policy, and one for each app.

@@ -26,18 +26,27 @@ pub fn client_tls(ca_file: Option<&Path>) -> Result<ClientConfig, Problem> {
             roots.add(certificate).map_err(|cause| unusable("ca_file", path, cause))?;
         }
     }
-    Ok(ClientConfig::builder().with_root_certificates(roots).with_no_client_auth())
+    let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    Ok(builder.expect(VERSIONS_SUPPORTED).with_root_certificates(roots).with_no_client_auth())
 }
 
 /// Offers HTTP/2 and HTTP/1.1.
 pub fn server_tls(tls: &Tls) -> Result<Arc<ServerConfig>, Problem> {
     let key = PrivateKeyDer::from_pem_file(&tls.key).map_err(|cause| unusable("key", &tls.key, cause))?;
-    let mut config = ServerConfig::builder()
+    let mut config = ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .expect(VERSIONS_SUPPORTED)
         .with_no_client_auth()
         .with_single_cert(certificates("cert", &tls.cert)?, key)
         .map_err(|cause| unusable("key", &tls.key, cause))?;
     config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
     Ok(Arc::new(config))
+}
+
+const VERSIONS_SUPPORTED: &str = "ring supports TLS 1.2 and 1.3";
+
+fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
 }
 
 fn certificates(key: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>, Problem> {
