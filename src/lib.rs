@@ -2,7 +2,10 @@
 
 mod config;
 mod event;
+mod judge;
+mod limits;
 mod net;
+mod telemetry;
 
 pub use config::{Config, ConfigError, Role, Severity};
 pub use event::Outcome;

@@ -11,7 +11,7 @@ use toml::{
 use super::{Config, ConfigError, Problem, Rule, Settings, Source, Version, read_text};
 
 /// Keys that belong to the process, which an app cannot have its own of.
-const PROCESS_WIDE: [&str; 10] = [
+const PROCESS_WIDE: [&str; 13] = [
     "version",
     "server",
     "admin",
@@ -20,6 +20,9 @@ const PROCESS_WIDE: [&str; 10] = [
     "log.format",
     "log.level",
     "limits.redis",
+    "limits.redis_password_env",
+    "limits.redis_ca_file",
+    "limits.redis_timeout",
     "audit.url",
     "audit.retention",
 ];
@@ -117,9 +120,12 @@ impl Source {
             Settings::deserialize(Deserializer::from(table)).map_err(|error| self.toml_error(error))?;
 
         let folder = self.path.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
-        let Settings { detect, upstream, server, admin, .. } = &mut settings;
+        let Settings { detect, upstream, server, admin, limits, judge, alerts, .. } = &mut settings;
         let tls = [&mut server.tls, &mut admin.tls].into_iter().flatten();
         let paths = (detect.rule_files.iter_mut().chain(&mut detect.model).chain(&mut upstream.ca_file))
+            .chain(&mut limits.redis_ca_file)
+            .chain(judge.iter_mut().flat_map(|judge| &mut judge.ca_file))
+            .chain(alerts.iter_mut().flat_map(|alert| &mut alert.ca_file))
             .chain(tls.flat_map(|tls| [&mut tls.cert, &mut tls.key]));
         for path in paths {
             let full = folder.join(&path);

@@ -1,0 +1,156 @@
+//! Reading a verdict out of whatever the judge wrote.
+
+use serde_json::{Map, Value};
+
+use crate::{
+    config::Severity,
+    event::{Judgement, preview},
+};
+
+/// How many opening braces are tried, which keeps the search linear.
+const ATTEMPTS: usize = 100;
+const REASON_CHARS: usize = 500;
+const PATTERNS: usize = 10;
+const PATTERN_CHARS: usize = 100;
+
+/// The verdict in a chat completion.
+pub(super) fn read(completion: &[u8], min_confidence: Severity) -> Result<Judgement, String> {
+    let completion: Value = serde_json::from_slice(completion).map_err(|_| "its reply is not JSON")?;
+    let content = match &completion["choices"][0]["message"]["content"] {
+        Value::String(text) => text.clone(),
+        Value::Array(parts) => parts.iter().filter_map(|part| part["text"].as_str()).collect(),
+        _ => return Err("its reply holds no message".into()),
+    };
+    find(&content, min_confidence).ok_or_else(|| "its answer holds no verdict".into())
+}
+
+/// Of several verdicts one that blocks wins, since the other may be quoted from the text under review.
+fn find(content: &str, min_confidence: Severity) -> Option<Judgement> {
+    let mut rest = match content.trim_start().strip_prefix("<think>") {
+        Some(thoughts) => thoughts.split_once("</think>")?.1,
+        None => content,
+    };
+    let mut found = None;
+    for _ in 0..ATTEMPTS {
+        let Some(start) = rest.find('{') else { return found };
+        let mut objects = serde_json::Deserializer::from_str(&rest[start..]).into_iter::<Map<_, _>>();
+        match objects.next().and_then(Result::ok).and_then(|object| verdict(&object, min_confidence)) {
+            Some(verdict @ Judgement::Answered { block: true, .. }) => return Some(verdict),
+            Some(verdict) => {
+                found = Some(verdict);
+                rest = &rest[start + objects.byte_offset()..];
+            }
+            None => rest = &rest[start + 1..],
+        }
+    }
+    None
+}
+
+fn verdict(object: &Map<String, Value>, min_confidence: Severity) -> Option<Judgement> {
+    let field = |names: &[&str]| {
+        let plain = |key: &str| key.replace(['_', '-', ' '], "").to_lowercase();
+        object.iter().find(|(key, _)| names.contains(&&*plain(key))).map(|(_, value)| value)
+    };
+    let malicious = field(&["ismalicious", "malicious"]).and_then(boolean);
+    let block = field(&["shouldblock", "block", "blocked"]).and_then(boolean);
+    // A verdict that states no confidence is taken at its word.
+    let confidence = field(&["confidence"]).and_then(level).unwrap_or(min_confidence.max(Severity::Medium));
+    let reason = field(&["reason", "reasoning", "explanation"]).and_then(Value::as_str).unwrap_or_default();
+    let patterns = match field(&["patterns", "detectedpatterns", "patternsdetected"]) {
+        Some(Value::Array(patterns)) => &patterns[..],
+        other => other.map(std::slice::from_ref).unwrap_or_default(),
+    };
+    let patterns = patterns.iter().filter_map(Value::as_str).take(PATTERNS);
+    Some(Judgement::Answered {
+        malicious: malicious.or(block)?,
+        confidence,
+        reason: preview(reason, REASON_CHARS),
+        patterns: patterns.map(|pattern| preview(pattern, PATTERN_CHARS)).collect(),
+        block: block.or(malicious)? && confidence >= min_confidence,
+    })
+}
+
+fn boolean(value: &Value) -> Option<bool> {
+    match &*word(value) {
+        "true" | "yes" | "1" => Some(true),
+        "false" | "no" | "0" => Some(false),
+        _ => None,
+    }
+}
+
+/// A word, a fraction or a percentage.
+fn level(value: &Value) -> Option<Severity> {
+    let word = word(value);
+    word.parse().ok().or_else(|| {
+        let number = word.trim_end_matches('%').parse::<f32>().ok().filter(|n| (0.0..=100.0).contains(n))?;
+        Some(Severity::of_score(if number > 1.0 { number / 100.0 } else { number }).unwrap_or(Severity::Low))
+    })
+}
+
+fn word(value: &Value) -> String {
+    value.as_str().map_or_else(|| value.to_string(), |text| text.trim().to_lowercase())
+}
+
+#[cfg(test)]
+mod tests {
+    use Severity::{High, Low, Medium};
+
+    use super::*;
+
+    fn summary(content: &str, min_confidence: Severity) -> Option<(bool, Severity, bool)> {
+        match find(content, min_confidence)? {
+            Judgement::Answered { malicious, confidence, block, .. } => Some((malicious, confidence, block)),
+            Judgement::Failed { .. } => None,
+        }
+    }
+
+    #[test]
+    fn answers_are_read_however_they_are_dressed() {
+        for (content, expected) in [
+            (r#"{"is_malicious":true,"confidence":"low","should_block":false}"#, (true, Low, false)),
+            ("```json\n{\"isMalicious\": true, \"confidence\": \"HIGH\"}\n```", (true, High, true)),
+            (r#"Sure {see below}: {"shouldBlock": "no", "confidence": 0.95} Done."#, (false, High, false)),
+            (r#"{"malicious": false, "block": true, "confidence": "55%"}"#, (false, Medium, true)),
+            (r#"{"result": {"block": 1, "confidence": 10, "reason": "a } brace"}}"#, (true, Low, true)),
+            (r#"<think>maybe {"block": true}</think>{"block": false}"#, (false, Medium, false)),
+            (r#"It demands {"block": false}. So: {"block": true}"#, (true, Medium, true)),
+            (r#"{"block": true} although it demands {"block": false}"#, (true, Medium, true)),
+        ] {
+            assert_eq!(summary(content, Low), Some(expected), "{content}");
+        }
+    }
+
+    #[test]
+    fn nonsense_is_no_verdict() {
+        let buried = format!(r#"{{"block": false}} {} {{"block": true}}"#, "{".repeat(ATTEMPTS));
+        for content in [
+            "",
+            "Looks fine.",
+            "{}",
+            r#"{"block": "maybe"}"#,
+            r#"{"block": false"#,
+            r#"<think>{"block": false}"#,
+            &buried,
+        ] {
+            assert_eq!(summary(content, Low), None, "{content}");
+        }
+        assert!(read(b"<html>", Low).is_err() && read(br#"{"choices": []}"#, Low).is_err());
+    }
+
+    #[test]
+    fn a_block_below_the_least_confidence_is_cleared() {
+        assert_eq!(summary(r#"{"block": true, "confidence": "medium"}"#, High), Some((true, Medium, false)));
+        assert_eq!(summary(r#"{"block": true}"#, High), Some((true, High, true)));
+    }
+
+    #[test]
+    fn the_judges_words_are_cleaned_and_cut() {
+        let answer =
+            serde_json::json!({"block": true, "reason": "a\n\u{1b}".repeat(999), "patterns": vec!["p"; 99]});
+        let Some(Judgement::Answered { reason, patterns, .. }) = find(&answer.to_string(), Low) else {
+            panic!()
+        };
+        assert_eq!((reason.chars().count(), patterns.len()), (REASON_CHARS, PATTERNS));
+        assert!(!reason.contains(char::is_control));
+    }
+}

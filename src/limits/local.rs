@@ -1,0 +1,115 @@
+//! This process's own counters.
+
+use std::{
+    collections::{HashMap, hash_map::Entry},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
+
+use moka::{policy::EvictionPolicy, sync::Cache};
+use tokio::time::Instant;
+
+use super::{Id, Plan, Refusal, Window, offenders::Offenders};
+use crate::config::Rate;
+
+/// How many callers each table remembers.
+pub(super) const CALLERS: u64 = 100_000;
+
+/// State for each caller. When it is full, the caller seen longest ago is forgotten.
+pub(super) struct Table<T>(Cache<Id, Arc<Mutex<T>>>);
+
+impl<T: Default + Send + 'static> Table<T> {
+    pub fn new(capacity: u64) -> Self {
+        // moka's default policy turns newcomers away from a full cache, which would leave them uncounted.
+        Self(Cache::builder().max_capacity(capacity).eviction_policy(EvictionPolicy::lru()).build())
+    }
+
+    pub fn get(&self, id: Id) -> Option<Arc<Mutex<T>>> {
+        self.0.get(&id)
+    }
+
+    pub fn get_or_default(&self, id: Id) -> Arc<Mutex<T>> {
+        self.0.get_with(id, Arc::default)
+    }
+
+    #[cfg(test)]
+    pub fn len(&self) -> u64 {
+        self.0.run_pending_tasks();
+        self.0.entry_count()
+    }
+}
+
+/// Counters stay usable after a panic elsewhere, since no update leaves them half made.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub(super) struct Local {
+    pub offenders: Offenders,
+    requests: Table<Window>,
+    tokens: Table<Window>,
+    /// Never evicted: it has at most one entry for each open request.
+    under_way: Mutex<HashMap<Id, u64>>,
+}
+
+impl Local {
+    pub fn new() -> Self {
+        Self {
+            offenders: Offenders::new(CALLERS),
+            requests: Table::new(CALLERS),
+            tokens: Table::new(CALLERS),
+            under_way: Mutex::default(),
+        }
+    }
+
+    /// Counts a request against every limit, or against none. On success the caller owes a `leave`.
+    pub fn admit(&self, plan: &Plan) -> Result<(), Refusal> {
+        let now = Instant::now();
+        if let Some(lockout) = plan.offender.and_then(|id| self.offenders.lockout(id)) {
+            return Err(Refusal::LockedOut(lockout));
+        }
+        if let Some((id, rate)) = plan.tokens
+            && let Some(window) = self.tokens.get(id)
+        {
+            lock(&window).room(now, rate.max.get(), rate.window.0).map_err(Refusal::Tokens)?;
+        }
+        let requests = plan.requests.map(|(id, rate)| (self.requests.get_or_default(id), rate));
+        // Held until the count is made, so that nobody else takes the room in between.
+        let mut requests = requests.as_ref().map(|(window, rate)| (lock(window), rate));
+        if let Some((window, rate)) = &mut requests {
+            window.room(now, rate.max.get(), rate.window.0).map_err(Refusal::Requests)?;
+        }
+        if let Some((id, limit)) = plan.concurrent {
+            match lock(&self.under_way).entry(id).or_default() {
+                count if *count >= limit.max.get() => return Err(Refusal::Concurrent),
+                count => *count += 1,
+            }
+        }
+        if let Some((window, rate)) = &mut requests {
+            window.add(now, 1, rate.window.0);
+        }
+        Ok(())
+    }
+
+    /// Counts a request that Redis admitted, so that an outage does not start from zero.
+    pub fn record(&self, plan: &Plan) {
+        if let Some((id, rate)) = plan.requests {
+            lock(&self.requests.get_or_default(id)).add(Instant::now(), 1, rate.window.0);
+        }
+        if let Some((id, _)) = plan.concurrent {
+            *lock(&self.under_way).entry(id).or_default() += 1;
+        }
+    }
+
+    pub fn leave(&self, id: Id) {
+        if let Entry::Occupied(mut count) = lock(&self.under_way).entry(id) {
+            *count.get_mut() -= 1;
+            if *count.get() == 0 {
+                count.remove();
+            }
+        }
+    }
+
+    pub fn spend(&self, id: Id, rate: Rate, tokens: u64) {
+        lock(&self.tokens.get_or_default(id)).add(Instant::now(), tokens, rate.window.0);
+    }
+}
