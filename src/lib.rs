@@ -1,5 +1,6 @@
 //! A security gateway for LLM APIs.
 
+mod audit;
 mod config;
 mod event;
 mod judge;

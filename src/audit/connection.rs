@@ -1,0 +1,136 @@
+//! One connection to either database, and the small common ground of their SQL.
+
+use std::{fmt::Display, str::FromStr};
+
+use super::{Error, postgres::Postgres, sqlite::Sqlite};
+use crate::config::AuditUrl;
+
+/// A statement. Numbers are written into it; text only ever travels as a `?` parameter.
+#[derive(Clone, Debug, Default)]
+pub struct Sql {
+    pub text: String,
+    pub params: Vec<String>,
+}
+
+impl Sql {
+    pub fn new(text: impl Into<String>) -> Self {
+        Self { text: text.into(), params: Vec::new() }
+    }
+
+    pub fn push(&mut self, text: impl AsRef<str>) -> &mut Self {
+        self.text.push_str(text.as_ref());
+        self
+    }
+
+    /// Gives the next `?` its value.
+    pub fn bind(&mut self, value: impl Into<String>) -> &mut Self {
+        self.params.push(value.into());
+        self
+    }
+
+    pub fn append(&mut self, other: Sql) -> &mut Self {
+        self.params.extend(other.params);
+        self.push(other.text)
+    }
+}
+
+/// Ids as the inside of an `IN (...)`.
+pub fn id_list(ids: &[i64]) -> String {
+    ids.iter().map(i64::to_string).collect::<Vec<_>>().join(",")
+}
+
+pub enum Value {
+    Null,
+    Integer(i64),
+    Text(String),
+}
+
+pub struct Row(pub Vec<Value>);
+
+impl Row {
+    /// The number in a column; 0 for the NULL that an aggregate over nothing gives.
+    pub fn integer(&self, column: usize) -> i64 {
+        match self.0.get(column) {
+            Some(Value::Integer(number)) => *number,
+            _ => 0,
+        }
+    }
+
+    pub fn text(&self, column: usize) -> &str {
+        match self.0.get(column) {
+            Some(Value::Text(text)) => text,
+            _ => "",
+        }
+    }
+
+    pub fn word<T: FromStr>(&self, column: usize) -> Option<T> {
+        self.text(column).parse().ok()
+    }
+}
+
+/// Dropping a connection rolls back its open transaction.
+pub enum Connection {
+    Sqlite(Sqlite),
+    Postgres(Postgres),
+}
+
+impl Connection {
+    pub async fn open(url: &AuditUrl) -> Result<Self, Error> {
+        match url {
+            AuditUrl::Off => Err(Error::Off),
+            AuditUrl::Sqlite(path) => Sqlite::open(path.clone()).await.map(Self::Sqlite),
+            AuditUrl::Postgres(url) => Postgres::open(url).await.map(Self::Postgres),
+        }
+    }
+
+    pub fn is_sqlite(&self) -> bool {
+        matches!(self, Self::Sqlite(_))
+    }
+
+    pub fn is_closed(&self) -> bool {
+        matches!(self, Self::Postgres(postgres) if postgres.is_closed())
+    }
+
+    pub async fn query(&self, sql: Sql) -> Result<Vec<Row>, Error> {
+        match self {
+            Self::Sqlite(sqlite) => sqlite.query(sql).await,
+            Self::Postgres(postgres) => postgres.query(sql).await,
+        }
+    }
+
+    /// The first column of every row.
+    pub async fn integers(&self, sql: Sql) -> Result<Vec<i64>, Error> {
+        Ok(self.query(sql).await?.iter().map(|row| row.integer(0)).collect())
+    }
+
+    /// The first column of the first row, or 0.
+    pub async fn integer(&self, sql: Sql) -> Result<i64, Error> {
+        Ok(self.query(sql).await?.first().map_or(0, |row| row.integer(0)))
+    }
+
+    /// Runs statements that have no parameters.
+    pub async fn script(&self, script: impl Into<String>) -> Result<(), Error> {
+        match self {
+            Self::Sqlite(sqlite) => sqlite.script(script.into()).await,
+            Self::Postgres(postgres) => postgres.script(&script.into()).await,
+        }
+    }
+
+    /// Begins a transaction that excludes every other writer, on any replica. Ids therefore become visible
+    /// in order, tallies cannot deadlock, and only one replica migrates.
+    pub async fn begin(&self) -> Result<(), Error> {
+        self.script(match self {
+            Self::Sqlite(_) => "BEGIN IMMEDIATE",
+            // The timeout frees the lock of a replica that vanished. The key spells "prompt".
+            Self::Postgres(_) => {
+                "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '20s'; \
+                 SELECT pg_advisory_xact_lock(123636697624692)"
+            }
+        })
+        .await
+    }
+}
+
+pub fn failed(cause: impl Display) -> Error {
+    Error::Failed(cause.to_string())
+}

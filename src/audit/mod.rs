@@ -1,0 +1,113 @@
+//! The audit store: events kept in SQLite or PostgreSQL, written off the request path.
+
+mod change;
+mod connection;
+mod export;
+mod filter;
+mod list;
+mod postgres;
+mod sqlite;
+mod store;
+mod summary;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use self::writer::Writer;
+pub use self::{
+    export::{Format, json_line},
+    filter::{Cursor, Filter, Marked, Since},
+    store::Store,
+    summary::Offender,
+};
+use crate::{
+    config::{self, choice},
+    event::Event,
+};
+
+/// The gateway's handle on the store.
+pub struct Audit {
+    running: Result<(Arc<Store>, Writer), Error>,
+}
+
+/// Something that went wrong in the background, for metrics.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Trouble {
+    /// So many events were lost, to a full queue or a shutdown that could not write them.
+    Dropped(u64),
+    /// A write failed and will be tried again.
+    WriteFailed,
+}
+
+/// Why the store cannot answer. It never holds a password.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the audit store is switched off (`url = \"off\"` in [audit])")]
+    Off,
+    #[error("{0}")]
+    Failed(String),
+}
+
+/// An event in the store.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Stored {
+    /// Rises in the order of writing, and is never used twice.
+    pub id: i64,
+    pub mark: Option<Mark>,
+    #[serde(flatten)]
+    pub event: Event,
+}
+
+choice! {
+    /// What an operator says an event was.
+    pub enum Mark {
+        FalsePositive = "false_positive",
+        Attack = "attack",
+    }
+}
+
+impl Audit {
+    /// Starts writing in the background. A store that cannot be opened is logged and tried again.
+    pub fn start(config: &config::Audit, on_trouble: impl Fn(Trouble) + Send + Sync + 'static) -> Self {
+        let running = Store::new(config).map(|store| {
+            let store = Arc::new(store);
+            (store.clone(), Writer::start(store, config.retention, Box::new(on_trouble)))
+        });
+        if let Err(Error::Failed(cause)) = &running {
+            tracing::error!("events are not stored: {cause}");
+        }
+        Self { running }
+    }
+
+    /// Queues an event, or drops and counts it if the queue is full. It never waits.
+    pub fn record(&self, event: Event) {
+        if let Ok((_, writer)) = &self.running {
+            writer.push(event);
+        }
+    }
+
+    /// Writes what is queued, giving up after a few seconds on a store that does not answer.
+    pub async fn shutdown(&self) {
+        if let Ok((store, writer)) = &self.running {
+            writer.finish().await;
+            store.close().await;
+        }
+    }
+
+    /// The store, for queries.
+    pub fn store(&self) -> Result<&Arc<Store>, Error> {
+        self.running.as_ref().map(|(store, _)| store).map_err(Clone::clone)
+    }
+
+    /// Why events are not being stored at the moment, if they are not.
+    pub fn problem(&self) -> Option<String> {
+        match &self.running {
+            Ok((_, writer)) => writer.problem(),
+            Err(error) => Some(error.to_string()),
+        }
+    }
+}

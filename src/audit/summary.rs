@@ -1,0 +1,209 @@
+//! Figures over many events: the overview and the offenders.
+
+use std::collections::{BTreeMap, HashMap};
+
+use jiff::Timestamp;
+use serde::Serialize;
+
+use super::{
+    Error, Filter, Mark, Since, Store,
+    connection::{Connection, Sql},
+    filter::HOUR,
+    list::{first_whole_hour, load, tallied},
+};
+use crate::event::{EventKind, Outcome};
+
+const SECOND: i64 = 1_000_000;
+/// The widths that a bar of the chart can have, in seconds.
+const STEPS: [i64; 12] = [2, 5, 15, 60, 300, 900, 3_600, 10_800, 21_600, 86_400, 604_800, 2_592_000];
+const MAX_BARS: i64 = 60;
+const MIN_BARS: i64 = 20;
+/// Bars narrower than an hour are counted from single events, so only up to this many.
+const FEW_TO_CHART: i64 = 50_000;
+const TOP_RULES: usize = 10;
+
+/// What happened in a period.
+#[derive(Debug, Default, Serialize)]
+pub struct Overview {
+    pub total: i64,
+    pub types: BTreeMap<EventKind, i64>,
+    /// Requests and replies that were refused.
+    pub blocked: i64,
+    /// Those that monitor mode let through.
+    pub would_block: i64,
+    /// Events that rest on a scan, as opposed to a limit or something unread.
+    pub flagged: i64,
+    /// Flagged events that an operator marked so, or that the judge cleared and nobody marked.
+    pub false_positives: i64,
+    pub false_positive_rate: Option<f64>,
+    pub marked: i64,
+    pub step_seconds: i64,
+    /// From the period's first event until now.
+    pub chart: Vec<Bar>,
+    pub rules: Vec<RuleCount>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Bar {
+    pub time: Timestamp,
+    pub types: BTreeMap<EventKind, i64>,
+}
+
+#[derive(Debug, Default, PartialEq, Serialize)]
+pub struct RuleCount {
+    pub rule: String,
+    pub events: i64,
+    pub false_positives: i64,
+}
+
+/// A caller whose prompts were blocked, or would have been outside monitor mode.
+#[derive(Debug, Serialize)]
+pub struct Offender {
+    pub app: String,
+    pub key_id: String,
+    pub user: Option<String>,
+    /// Where the latest offence came from.
+    pub address: String,
+    pub offences: i64,
+    pub last_time: Timestamp,
+}
+
+impl Store {
+    /// `utc_offset`, in hours, makes bars of a day start at the reader's midnight.
+    pub async fn overview(
+        &self,
+        app: Option<String>,
+        since: Since,
+        utc_offset: i8,
+    ) -> Result<Overview, Error> {
+        let filter = Filter { app, since, ..Filter::default() };
+        let db = self.read().await?;
+        let mut sql =
+            Sql::new("SELECT kind, action, blocked, mark, CAST(sum(n) AS BIGINT), min(time) FROM (");
+        sql.append(tallied(&filter)).push(") AS counted GROUP BY kind, action, blocked, mark");
+        let rows = db.query(sql).await?;
+
+        let mut overview = Overview::default();
+        for row in &rows {
+            let Some(kind) = row.word(0) else { continue };
+            overview.add(kind, row.word(1), row.integer(2) == 1, row.word(3), row.integer(4));
+        }
+        if overview.flagged > 0 {
+            overview.false_positive_rate = Some(overview.false_positives as f64 / overview.flagged as f64);
+        }
+        if let Some(first) = rows.iter().map(|row| row.integer(5)).min() {
+            (overview.step_seconds, overview.chart) =
+                chart(&db, &filter, first, overview.total <= FEW_TO_CHART, utc_offset).await?;
+            overview.rules = top_rules(&db, &filter).await?;
+        }
+        db.done(overview)
+    }
+
+    /// Those with the most offences first. Only the filter's app, user, key and period count.
+    pub async fn offenders(&self, filter: &Filter, limit: usize) -> Result<Vec<Offender>, Error> {
+        let Filter { app, user, key_id, since, .. } = filter.clone();
+        let filter = Filter { app, user, key_id, since, ..Filter::default() };
+        let mut sql = Sql::new("SELECT max(id), count(*) FROM audit_events e WHERE offence = 1");
+        sql.append(filter.conditions());
+        sql.push(format!(" GROUP BY who, named, key_id, app ORDER BY 2 DESC, 1 DESC LIMIT {limit}"));
+        let db = self.read().await?;
+        let rows = db.query(sql).await?;
+        let ids: Vec<_> = rows.iter().map(|row| row.integer(0)).collect();
+        let counts: HashMap<_, _> = rows.iter().map(|row| (row.integer(0), row.integer(1))).collect();
+        let offenders = load(&db, &ids).await?.into_iter().map(|last| Offender {
+            offences: counts[&last.id],
+            app: last.event.app,
+            key_id: last.event.key_id,
+            user: last.event.user,
+            address: last.event.address,
+            last_time: last.event.time,
+        });
+        db.done(offenders.collect())
+    }
+}
+
+impl Overview {
+    fn add(&mut self, kind: EventKind, action: Option<Outcome>, blocked: bool, mark: Option<Mark>, n: i64) {
+        let flagged = !matches!(kind, EventKind::NotInspected | EventKind::RateLimitExceeded);
+        let cleared = mark.map_or(kind == EventKind::FalsePositive, |mark| mark == Mark::FalsePositive);
+        *self.types.entry(kind).or_default() += n;
+        for (figure, counts) in [
+            (&mut self.total, true),
+            (&mut self.blocked, blocked),
+            (&mut self.would_block, !blocked && action == Some(Outcome::Block)),
+            (&mut self.flagged, flagged),
+            (&mut self.false_positives, flagged && cleared),
+            (&mut self.marked, mark.is_some()),
+        ] {
+            *figure += if counts { n } else { 0 };
+        }
+    }
+}
+
+/// The width of a bar in seconds, and the bars. No event is older than `first`.
+async fn chart(
+    db: &Connection,
+    filter: &Filter,
+    mut first: i64,
+    few: bool,
+    utc_offset: i8,
+) -> Result<(i64, Vec<Bar>), Error> {
+    let now = Timestamp::now().as_microsecond();
+    let mut source = tallied(filter);
+    let narrow = few && now - first < MAX_BARS * 900 * SECOND;
+    if narrow {
+        let start = first.max(filter.start().unwrap_or(first));
+        source = Sql::new(format!("SELECT time, kind, 1 AS n FROM audit_events e WHERE time >= {start}"));
+        source.append(filter.facets());
+        let mut sql = Sql::new("SELECT min(time) FROM (");
+        sql.append(source.clone()).push(") AS counted");
+        first = db.integer(sql).await?.max(start);
+    }
+    let mut steps = STEPS.iter().map(|step| step * SECOND).filter(|step| narrow || *step >= HOUR);
+    let step = steps.find(|step| (now - first) / step < MAX_BARS).unwrap_or(365 * 24 * HOUR);
+    let offset = i64::from(utc_offset) * HOUR;
+
+    let mut sql = Sql::new(format!("SELECT (time + {offset}) / {step}, kind, CAST(sum(n) AS BIGINT) FROM ("));
+    sql.append(source).push(") AS counted GROUP BY 1, 2");
+    let last = (now + offset) / step;
+    let start = ((first + offset) / step).clamp(last - MAX_BARS, last - MIN_BARS + 1);
+    let times = (start..=last).filter_map(|bar| Timestamp::from_microsecond(bar * step - offset).ok());
+    let mut bars: Vec<_> = times.map(|time| Bar { time, types: BTreeMap::new() }).collect();
+    for row in db.query(sql).await? {
+        // Another replica's clock may run ahead of ours.
+        let bar = bars.get_mut((row.integer(0).clamp(start, last) - start) as usize);
+        if let (Some(bar), Some(kind)) = (bar, row.word(1)) {
+            *bar.types.entry(kind).or_default() += row.integer(2);
+        }
+    }
+    Ok((step / SECOND, bars))
+}
+
+async fn top_rules(db: &Connection, filter: &Filter) -> Result<Vec<RuleCount>, Error> {
+    let cleared = "mark = 'false_positive' OR (mark = '' AND kind = 'false_positive')";
+    let sums = |n: &str| {
+        format!("CAST(sum({n}) AS BIGINT), CAST(sum(CASE WHEN {cleared} THEN {n} ELSE 0 END) AS BIGINT)")
+    };
+    let mut sql = Sql::new(format!("SELECT rule, {} FROM audit_tallies e WHERE rule > ''", sums("n")));
+    sql.append(filter.facets());
+    if let Some((hour, edge)) = first_whole_hour(filter) {
+        sql.push(format!(
+            " AND hour >= {hour} GROUP BY rule UNION ALL SELECT rule, {} \
+             FROM audit_events e CROSS JOIN audit_rules r WHERE r.id = e.id AND {edge}",
+            sums("1")
+        ));
+        sql.append(filter.facets());
+    }
+    sql.push(" GROUP BY rule");
+
+    let mut counts = BTreeMap::<String, RuleCount>::new();
+    for row in db.query(sql).await? {
+        let count = counts.entry(row.text(0).into()).or_default();
+        count.events += row.integer(1);
+        count.false_positives += row.integer(2);
+    }
+    let mut rules: Vec<_> = counts.into_iter().map(|(rule, count)| RuleCount { rule, ..count }).collect();
+    rules.sort_by_key(|count| -count.events);
+    rules.truncate(TOP_RULES);
+    Ok(rules)
+}
