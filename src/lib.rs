@@ -2,6 +2,7 @@
 
 mod audit;
 mod config;
+mod detect;
 mod event;
 mod judge;
 mod limits;

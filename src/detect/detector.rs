@@ -1,0 +1,199 @@
+//! A policy's detector: the pipeline from a text to its findings.
+
+use std::{borrow::Cow, ops::Range};
+
+use regex_automata::meta::Regex;
+
+use super::{
+    disguise::readings,
+    encoded::decode_runs,
+    matcher::{Matcher, compile, matches, parse},
+    packs::{BuiltIn, built_in, problem, source},
+    pattern::keyword_pattern,
+    respell::Speller,
+    rules::{Entry, ReplyRule, entries},
+    scan::{Hit, Scan},
+    view::View,
+    vocabulary::WordSet,
+    words::words,
+};
+use crate::config::{Action, Problem, Role, Rule, Settings};
+
+/// How many layers of base64 or hex are undone.
+const MAX_DEPTH: usize = 3;
+
+/// Scans text under one policy. It does no I/O once built.
+pub struct Detector {
+    built_in: &'static BuiltIn,
+    entries: Vec<Entry>,
+    own: OwnRules,
+    allowed: Option<Regex>,
+    roles: Vec<Role>,
+    warn_at: f32,
+    block_at: f32,
+}
+
+/// The operator's rules, which match the raw text as written as well as the view.
+#[derive(Default)]
+struct OwnRules {
+    rules: Vec<(Rule, Regex)>,
+    matcher: Matcher,
+    words: WordSet,
+}
+
+/// What one pass over a text looks for.
+#[derive(Clone, Copy)]
+struct Search<'a> {
+    wanted: &'a dyn Fn(usize) -> bool,
+}
+
+impl Detector {
+    pub fn new(settings: &Settings) -> Result<Self, Problem> {
+        let detect = &settings.detect;
+        let (warn_at, block_at) = (detect.warn_at.0, detect.block_at.0);
+        let built_in = built_in()?;
+        let entries = entries(built_in, settings)?;
+        let mut own = OwnRules::default();
+        for rule in &settings.rules {
+            own.add(rule, &source(rule)?).map_err(|cause| problem(rule, &cause))?;
+        }
+        let allowed = (!detect.allow_phrases.is_empty())
+            .then(|| compile(&parse(&keyword_pattern(&detect.allow_phrases))?))
+            .transpose()
+            .map_err(|cause| Problem::at("allow_phrases", format!("allow_phrases: {cause}")))?;
+        let read = |role: &Role| entries.iter().any(|entry| entry.reads(*role));
+        let roles = Role::ALL.iter().copied().filter(read).collect();
+        Ok(Self { built_in, entries, own, allowed, roles, warn_at, block_at })
+    }
+
+    /// Whether `scan` can find anything in text of this role. Replies have `reply_rules` instead.
+    pub fn reads(&self, role: Role) -> bool {
+        self.roles.contains(&role)
+    }
+
+    /// Scans a text in time linear in its length. `tool` names the tool that it came from or describes.
+    pub fn scan(&self, text: &str, role: Role, tool: Option<&str>) -> Scan {
+        if !self.reads(role) {
+            return Scan::default();
+        }
+        let search = Search { wanted: &|index| self.entries[index].applies(role, tool) };
+        let hits = self.hits(&self.without_allowed(text), search, 0);
+        Scan::new(hits, &self.entries, role, self.block_at)
+    }
+
+    /// What the enforced findings call for. `Block` is for the guard to map by role.
+    pub fn action(&self, scan: &Scan, _role: Role) -> Action {
+        scan.action(self.warn_at, self.block_at)
+    }
+
+    /// The enabled rules that read replies.
+    pub fn reply_rules(&self) -> Vec<ReplyRule> {
+        self.rules().zip(&self.entries).filter_map(|(rule, entry)| entry.for_replies(rule)).collect()
+    }
+
+    /// Runs the examples of every rule, enabled or not. Returns their number and the failures.
+    pub fn check_examples(&self) -> (usize, Vec<Problem>) {
+        let (mut count, mut problems) = (0, Vec::new());
+        for (index, (rule, entry)) in self.rules().zip(&self.entries).enumerate() {
+            if index < self.built_in.rules.len()
+                && let Err(cause) = self.built_in.matcher.check(index)
+            {
+                problems.push(problem(rule, &cause));
+            }
+            let raw = entry.is_for_replies().then(|| compile(&parse(&entry.raw_pattern(rule)?).ok()?).ok());
+            let is_match = |text: &str| match &raw {
+                Some(regex) => regex.as_ref().is_some_and(|regex| regex.is_match(text)),
+                None => !self.hits(text, Search { wanted: &|other| other == index }, 0).is_empty(),
+            };
+            for (examples, expected, fault) in [
+                (&rule.must_match, true, "must match but misses"),
+                (&rule.must_not_match, false, "must not match"),
+            ] {
+                count += examples.len();
+                let failed = examples.iter().filter(|text| is_match(text) != expected);
+                problems.extend(
+                    failed.map(|text| Problem::at(text, format!("rule `{}` {fault} {text:?}", rule.id))),
+                );
+            }
+        }
+        (count, problems)
+    }
+
+    fn rules(&self) -> impl Iterator<Item = &Rule> {
+        self.built_in.rules.iter().map(|(rule, _)| rule).chain(self.own.rules.iter().map(|(rule, _)| rule))
+    }
+
+    /// Blanks allowed phrases. Since white space collapses, one cannot be used to break up an attack.
+    fn without_allowed<'a>(&self, text: &'a str) -> Cow<'a, str> {
+        let mut blanked = String::new();
+        for phrase in self.allowed.iter().flat_map(|allowed| allowed.find_iter(text)) {
+            blanked.push_str(&text[blanked.len()..phrase.start()]);
+            blanked.extend(std::iter::repeat_n(' ', phrase.len()));
+        }
+        match blanked.len() {
+            0 => text.into(),
+            len => (blanked + &text[len..]).into(),
+        }
+    }
+
+    fn hits(&self, text: &str, search: Search, depth: usize) -> Vec<Hit> {
+        let mut hits = Vec::new();
+        for (index, (_, regex)) in (self.built_in.rules.len()..).zip(&self.own.rules) {
+            if (search.wanted)(index) {
+                hits.extend(matches(regex, text, 0..text.len()).map(|span| Hit::new(index, span)));
+            }
+        }
+        let speller = Speller { vocabulary: &self.built_in.vocabulary, extra: &self.own.words };
+        for view in View::pieces(text) {
+            let words = words(&view.text);
+            self.read(&view.text, search, &|span| view.original(span), &mut hits);
+            for reading in readings(&view, &words, &speller) {
+                self.read(&reading.text, search, &|span| reading.original(&view, span), &mut hits);
+            }
+            Hit::tidy(&mut hits);
+        }
+        if depth < MAX_DEPTH {
+            decode_runs(text, |run, decoded| {
+                let inner = self.hits(decoded, search, depth + 1);
+                hits.extend(inner.into_iter().map(|hit| Hit { span: run.clone(), ..hit }));
+            });
+        }
+        Hit::tidy(&mut hits);
+        hits
+    }
+
+    /// Matches normalised text, whose spans `place` maps to the original.
+    fn read(
+        &self,
+        text: &str,
+        search: Search,
+        place: &dyn Fn(Range<usize>) -> Range<usize>,
+        hits: &mut Vec<Hit>,
+    ) {
+        for (matcher, first) in [(&self.built_in.matcher, 0), (&self.own.matcher, self.built_in.rules.len())]
+        {
+            let wanted = |index| (search.wanted)(first + index);
+            matcher.find(text, wanted, |index, span| {
+                hits.push(Hit::new(first + index, place(trim(text, span))))
+            });
+        }
+    }
+}
+
+impl OwnRules {
+    fn add(&mut self, rule: &Rule, source: &str) -> Result<(), String> {
+        let raw = compile(&parse(source)?)?;
+        self.matcher.add(source, true)?;
+        self.matcher.check(self.rules.len())?;
+        self.words.learn(source);
+        self.rules.push((rule.clone(), raw));
+        Ok(())
+    }
+}
+
+/// Patterns have no look-around, so many take in the white space next to what they are after.
+fn trim(text: &str, span: Range<usize>) -> Range<usize> {
+    let matched = &text.as_bytes()[span.clone()];
+    let start = span.end - matched.trim_ascii_start().len();
+    if start == span.end { span } else { start..span.start + matched.trim_ascii_end().len() }
+}

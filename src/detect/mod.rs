@@ -1,0 +1,29 @@
+//! Text to findings and a score: normalise, decode, rules, classifier, secrets.
+
+mod detector;
+mod disguise;
+mod encoded;
+mod escapes;
+mod fold;
+mod literals;
+mod matcher;
+mod packs;
+mod passages;
+mod pattern;
+mod prefilter;
+mod respell;
+mod rules;
+mod scan;
+mod view;
+mod vocabulary;
+mod words;
+
+pub use self::{
+    detector::Detector,
+    pattern::keyword_pattern,
+    rules::{ReplyRule, RuleInfo},
+    scan::{Finding, Scan},
+};
+
+#[cfg(test)]
+mod tests;
