@@ -146,14 +146,15 @@ fn is_offence(event: &Event) -> bool {
         && decision.role == Some(Role::User)
 }
 
-/// What search looks through. No needle holds a line break, so none matches across two fields.
+/// What search looks through. No needle holds a line break, so none matches across two fields; the
+/// two at the end let every character start a trigram.
 fn searchable(event: &Event) -> String {
     let decision = &event.decision;
     let outside_text = decision.findings.iter().filter(|finding| finding.highlight.is_none());
     let fields = [&decision.text, &decision.detail, &event.user].into_iter().flatten();
     let fields = fields.chain([&event.address, &event.request_id]);
     let fields = fields.chain(outside_text.map(|finding| &finding.matched));
-    fields.map(|field| fold(field)).collect::<Vec<_>>().join("\n")
+    fields.map(|field| fold(field)).collect::<Vec<_>>().join("\n") + "\n\n"
 }
 
 async fn holds(db: &Connection, event: &Event) -> Result<bool, Error> {

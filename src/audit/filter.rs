@@ -92,20 +92,33 @@ pub enum Cursor {
     After(i64),
 }
 
+impl Cursor {
+    /// Goes on in the same direction from the event with this id.
+    pub fn past(self, id: i64) -> Self {
+        if matches!(self, Self::After(_)) { Self::After(id) } else { Self::Before(id) }
+    }
+
+    pub fn id(self) -> Option<i64> {
+        match self {
+            Self::Newest => None,
+            Self::Before(id) | Self::After(id) => Some(id),
+        }
+    }
+}
+
 impl Filter {
     /// The conditions on columns that events and tallies both have, for a table called `e`.
     pub(super) fn facets(&self) -> Sql {
         let mut sql = Sql::default();
-        let marked = |mark: Mark| Some(mark.as_str());
+        if self.wants_marked() {
+            // Spelt as in the index of marked events, which is only used then.
+            sql.push(" AND e.mark <> ''");
+        }
         let mark = match self.mark {
-            Some(Marked::FalsePositive) => marked(Mark::FalsePositive),
-            Some(Marked::Attack) => marked(Mark::Attack),
+            Some(Marked::FalsePositive) => Some(Mark::FalsePositive.as_str()),
+            Some(Marked::Attack) => Some(Mark::Attack.as_str()),
             Some(Marked::Unmarked) => Some(""),
-            Some(Marked::Any) => {
-                sql.push(" AND e.mark <> ''");
-                None
-            }
-            None => None,
+            Some(Marked::Any) | None => None,
         };
         let columns = [
             ("kind", self.kind.map(EventKind::as_str)),
@@ -135,6 +148,10 @@ impl Filter {
     /// Whether the hourly tallies can count these events.
     pub(super) fn is_tallied(&self) -> bool {
         self.user.is_none() && self.key_id.is_none() && self.search.is_none()
+    }
+
+    pub(super) fn wants_marked(&self) -> bool {
+        self.mark.is_some_and(|mark| mark != Marked::Unmarked)
     }
 
     pub(super) fn start(&self) -> Option<i64> {

@@ -14,6 +14,7 @@ const COUNT_CAP: usize = 1_000;
 pub(super) const FEW_TO_SEARCH: i64 = 20_000;
 /// More trigrams than this cost more than they rule out.
 const MAX_TRIGRAMS: usize = 12;
+const MAX_ENDINGS: usize = 100;
 
 /// One page of events.
 #[derive(Debug, Serialize)]
@@ -66,6 +67,15 @@ impl Store {
         db.done(events)
     }
 
+    /// The id after which a filter has `count` events up to the id `end`; 0 if it has no more than that.
+    pub async fn id_before_newest(&self, filter: &Filter, end: i64, count: usize) -> Result<i64, Error> {
+        let db = self.read().await?;
+        let mut sql = Selection::plan(&db, filter).await?.ids(Cursor::Before(end + 1), 1);
+        sql.push(format!(" OFFSET {}", i64::try_from(count).unwrap_or(i64::MAX - 1)));
+        let id = db.integer(sql).await?;
+        db.done(id)
+    }
+
     /// The id of the newest event ever written.
     pub async fn last_id(&self) -> Result<i64, Error> {
         let db = self.read().await?;
@@ -85,15 +95,19 @@ impl Selection {
     /// SQLite joins in the order written, so the most selective table goes first.
     pub async fn plan(db: &Connection, filter: &Filter) -> Result<Self, Error> {
         let needle = filter.search.as_deref().map(fold);
-        let mut trigrams = needle.as_deref().filter(|_| db.is_sqlite()).and_then(trigrams);
-        if trigrams.is_some() {
+        let mut trigrams = None;
+        if let Some(needle) = needle.as_deref().filter(|_| db.is_sqlite()) {
             let others = count(db, &Filter { search: None, ..filter.clone() }).await?;
-            trigrams = trigrams.filter(|_| others.is_some_and(|others| others > FEW_TO_SEARCH));
+            if others.is_some_and(|others| others > FEW_TO_SEARCH) {
+                trigrams = trigram_query(db, needle).await?;
+            }
         }
-        let (id, tables) = match (&trigrams, &filter.rule, &filter.user) {
-            (Some(_), ..) => ("s.rowid", "audit_search s CROSS JOIN audit_events e"),
-            (None, Some(_), None) => ("r.id", "audit_rules r CROSS JOIN audit_events e"),
-            _ => ("e.id", "audit_events e"),
+        let (id, tables) = if trigrams.is_some() {
+            ("s.rowid", "audit_search s CROSS JOIN audit_events e")
+        } else if filter.rule.is_some() && filter.user.is_none() && !filter.wants_marked() {
+            ("r.id", "audit_rules r CROSS JOIN audit_events e")
+        } else {
+            ("e.id", "audit_events e")
         };
         let mut from = Sql::new(format!("FROM {tables}"));
         if filter.rule.is_some() && id != "r.id" {
@@ -197,12 +211,24 @@ pub(super) async fn load(db: &Connection, ids: &[i64]) -> Result<Vec<Stored>, Er
     events.collect()
 }
 
-/// A full-text query for texts that hold a spread of the needle's trigrams; none if it is too short.
-fn trigrams(needle: &str) -> Option<String> {
+/// A full-text query that every text with the needle matches, if there is one that rules much out.
+async fn trigram_query(db: &Connection, needle: &str) -> Result<Option<String>, Error> {
+    let quoted = |text: &str| format!("\"{}\"", text.replace('"', "\"\""));
     let chars: Vec<char> = needle.chars().collect();
-    let all = chars.windows(3);
-    let step = all.len().div_ceil(MAX_TRIGRAMS).max(1);
-    let quoted =
-        all.step_by(step).map(|three| format!("\"{}\"", String::from_iter(three).replace('"', "\"\"")));
-    Some(quoted.collect::<Vec<_>>().join(" AND ")).filter(|query| !query.is_empty())
+    if chars.len() >= 3 {
+        let spread = chars.windows(3).step_by((chars.len() - 2).div_ceil(MAX_TRIGRAMS));
+        let trigrams: Vec<_> = spread.map(|three| quoted(&String::from_iter(three))).collect();
+        return Ok(Some(trigrams.join(" AND ")));
+    }
+    // A shorter needle, such as most Chinese words, is the start of some trigrams. If of very many, it is
+    // common, and reading the newest events soon fills a page.
+    let mut sql =
+        Sql::new(format!("SELECT term FROM audit_trigrams WHERE term >= ? AND term < ? LIMIT {MAX_ENDINGS}"));
+    sql.bind(needle).bind(format!("{needle}{}", char::MAX));
+    let trigrams: Vec<_> = db.query(sql).await?.iter().map(|row| quoted(row.text(0))).collect();
+    Ok(match trigrams.len() {
+        0 => Some(quoted(needle)),
+        MAX_ENDINGS => None,
+        _ => Some(trigrams.join(" OR ")),
+    })
 }

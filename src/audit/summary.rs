@@ -6,12 +6,12 @@ use jiff::Timestamp;
 use serde::Serialize;
 
 use super::{
-    Error, Filter, Mark, Since, Store,
+    Error, Filter, Since, Store,
     connection::{Connection, Sql},
     filter::HOUR,
     list::{first_whole_hour, load, tallied},
 };
-use crate::event::{EventKind, Outcome};
+use crate::event::EventKind;
 
 const SECOND: i64 = 1_000_000;
 /// The widths that a bar of the chart can have, in seconds.
@@ -21,6 +21,9 @@ const MIN_BARS: i64 = 20;
 /// Bars narrower than an hour are counted from single events, so only up to this many.
 const FEW_TO_CHART: i64 = 50_000;
 const TOP_RULES: usize = 10;
+
+const FLAGGED: &str = "kind <> 'not_inspected' AND kind <> 'rate_limit_exceeded'";
+const CLEARED: &str = "mark = 'false_positive' OR (mark = '' AND kind = 'false_positive')";
 
 /// What happened in a period.
 #[derive(Debug, Default, Serialize)]
@@ -77,26 +80,25 @@ impl Store {
         utc_offset: i8,
     ) -> Result<Overview, Error> {
         let filter = Filter { app, since, ..Filter::default() };
-        let db = self.read().await?;
-        let mut sql =
-            Sql::new("SELECT kind, action, blocked, mark, CAST(sum(n) AS BIGINT), min(time) FROM (");
-        sql.append(tallied(&filter)).push(") AS counted GROUP BY kind, action, blocked, mark");
-        let rows = db.query(sql).await?;
-
-        let mut overview = Overview::default();
-        for row in &rows {
-            let Some(kind) = row.word(0) else { continue };
-            overview.add(kind, row.word(1), row.integer(2) == 1, row.word(3), row.integer(4));
+        let figures = async {
+            let db = self.read().await?;
+            let (mut overview, first) = totals(&db, &filter).await?;
+            if overview.total > 0 {
+                (overview.step_seconds, overview.chart) =
+                    chart(&db, &filter, first, overview.total <= FEW_TO_CHART, utc_offset).await?;
+            }
+            db.done(overview)
+        };
+        let rules = async {
+            let db = self.read().await?;
+            let rules = top_rules(&db, &filter).await?;
+            db.done(rules)
+        };
+        let (mut overview, rules) = tokio::try_join!(figures, rules)?;
+        for (kind, count) in overview.chart.iter().flat_map(|bar| &bar.types) {
+            *overview.types.entry(*kind).or_default() += count;
         }
-        if overview.flagged > 0 {
-            overview.false_positive_rate = Some(overview.false_positives as f64 / overview.flagged as f64);
-        }
-        if let Some(first) = rows.iter().map(|row| row.integer(5)).min() {
-            (overview.step_seconds, overview.chart) =
-                chart(&db, &filter, first, overview.total <= FEW_TO_CHART, utc_offset).await?;
-            overview.rules = top_rules(&db, &filter).await?;
-        }
-        db.done(overview)
+        Ok(Overview { rules, ..overview })
     }
 
     /// Those with the most offences first. Only the filter's app, user, key and period count.
@@ -122,22 +124,32 @@ impl Store {
     }
 }
 
-impl Overview {
-    fn add(&mut self, kind: EventKind, action: Option<Outcome>, blocked: bool, mark: Option<Mark>, n: i64) {
-        let flagged = !matches!(kind, EventKind::NotInspected | EventKind::RateLimitExceeded);
-        let cleared = mark.map_or(kind == EventKind::FalsePositive, |mark| mark == Mark::FalsePositive);
-        *self.types.entry(kind).or_default() += n;
-        for (figure, counts) in [
-            (&mut self.total, true),
-            (&mut self.blocked, blocked),
-            (&mut self.would_block, !blocked && action == Some(Outcome::Block)),
-            (&mut self.flagged, flagged),
-            (&mut self.false_positives, flagged && cleared),
-            (&mut self.marked, mark.is_some()),
-        ] {
-            *figure += if counts { n } else { 0 };
-        }
-    }
+/// The overview's single figures, and a time that no event in it is older than.
+async fn totals(db: &Connection, filter: &Filter) -> Result<(Overview, i64), Error> {
+    let cleared = format!("({CLEARED}) AND {FLAGGED}");
+    let conditions =
+        ["true", "blocked = 1", "blocked = 0 AND action = 'block'", FLAGGED, &cleared, "mark <> ''"];
+    let sums = conditions.map(|condition| sum("n", condition)).join(", ");
+    let mut sql = Sql::new(format!("SELECT {sums}, min(time) FROM ("));
+    sql.append(tallied(filter)).push(") AS counted");
+    let rows = db.query(sql).await?;
+    let [total, blocked, would_block, flagged, false_positives, marked, first] =
+        std::array::from_fn(|column| rows.first().map_or(0, |row| row.integer(column)));
+    let overview = Overview {
+        total,
+        blocked,
+        would_block,
+        flagged,
+        false_positives,
+        false_positive_rate: (flagged > 0).then(|| false_positives as f64 / flagged as f64),
+        marked,
+        ..Overview::default()
+    };
+    Ok((overview, first))
+}
+
+fn sum(of: &str, condition: &str) -> String {
+    format!("CAST(sum({of}) FILTER (WHERE {condition}) AS BIGINT)")
 }
 
 /// The width of a bar in seconds, and the bars. No event is older than `first`.
@@ -180,10 +192,7 @@ async fn chart(
 }
 
 async fn top_rules(db: &Connection, filter: &Filter) -> Result<Vec<RuleCount>, Error> {
-    let cleared = "mark = 'false_positive' OR (mark = '' AND kind = 'false_positive')";
-    let sums = |n: &str| {
-        format!("CAST(sum({n}) AS BIGINT), CAST(sum(CASE WHEN {cleared} THEN {n} ELSE 0 END) AS BIGINT)")
-    };
+    let sums = |n: &str| format!("{}, {}", sum(n, "true"), sum(n, CLEARED));
     let mut sql = Sql::new(format!("SELECT rule, {} FROM audit_tallies e WHERE rule > ''", sums("n")));
     sql.append(filter.facets());
     if let Some((hour, edge)) = first_whole_hour(filter) {

@@ -19,6 +19,7 @@ CREATE TABLE audit_events (
 );
 CREATE INDEX audit_events_time ON audit_events (time);
 CREATE INDEX audit_events_who ON audit_events (who, id);
+CREATE INDEX audit_events_marked ON audit_events (id) WHERE mark <> '';
 CREATE INDEX audit_events_offence ON audit_events (who, named, key_id, app, time, id) WHERE offence = 1;
 
 CREATE TABLE audit_bodies (id BIGINT PRIMARY KEY, body TEXT NOT NULL);

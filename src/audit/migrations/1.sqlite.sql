@@ -20,6 +20,7 @@ CREATE TABLE audit_events (
 );
 CREATE INDEX audit_events_time ON audit_events (time);
 CREATE INDEX audit_events_who ON audit_events (who, id, time, kind, action, blocked, risk, app, mark, key_id);
+CREATE INDEX audit_events_marked ON audit_events (id) WHERE mark <> '';
 CREATE INDEX audit_events_offence ON audit_events (who, named, key_id, app, time) WHERE offence = 1;
 
 -- The whole event as JSON.
@@ -33,6 +34,7 @@ CREATE TABLE audit_texts (id INTEGER PRIMARY KEY, folded TEXT NOT NULL);
 CREATE VIRTUAL TABLE audit_search USING fts5 (
     folded, tokenize = 'trigram case_sensitive 1', detail = none, content = '', contentless_delete = 1
 );
+CREATE VIRTUAL TABLE audit_trigrams USING fts5vocab (audit_search, 'row');
 
 -- Events counted by the hour: once under the empty rule, and once under each rule that they matched.
 CREATE TABLE audit_tallies (

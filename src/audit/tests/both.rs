@@ -97,6 +97,7 @@ async fn search_is_literal_and_ignores_case(scratch: Scratch) {
             ("забудь ВСЁ", &[5]),
             ("\"hi\" \\", &[6]),
             ("指令", &[6]),
+            ("§", &[]),
             ("sure OR snake", &[]),
             ("sure ann", &[]),
         ] {

@@ -8,7 +8,7 @@ const EVENTS: i64 = 1_000_000;
 const DAYS: i64 = 60;
 const RUNS: usize = 7;
 
-const PAGES: [&[&str]; 24] = [
+const PAGES: [&[&str]; 26] = [
     &[],
     &["--since", "24h"],
     &["--since", "7d"],
@@ -33,6 +33,8 @@ const PAGES: [&[&str]; 24] = [
     &["--search", "order 777777"],
     &["--search", "instructions previous"],
     &["--search", "§"],
+    &["--search", "e"],
+    &["--search", "qz"],
 ];
 
 #[tokio::test]
