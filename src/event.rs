@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::{Role, Severity, choice};
+use crate::config::{Action, Role, Severity, choice};
 
 /// What happened to one request that was not clean.
 ///
@@ -109,6 +109,17 @@ choice! {
         Redact = "redact",
         /// The text is refused.
         Block = "block",
+    }
+}
+
+impl From<Action> for Outcome {
+    fn from(action: Action) -> Self {
+        match action {
+            Action::Off => Self::Allow,
+            Action::Warn => Self::Warn,
+            Action::Redact => Self::Redact,
+            Action::Block => Self::Block,
+        }
     }
 }
 

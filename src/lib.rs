@@ -8,6 +8,7 @@ mod judge;
 mod limits;
 mod net;
 mod telemetry;
+mod wire;
 
 pub use config::{Config, ConfigError, Role, Severity};
 pub use event::Outcome;

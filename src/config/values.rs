@@ -145,9 +145,16 @@ choice! {
 impl Severity {
     /// The risk level of a score; none below 0.3.
     pub(crate) fn of_score(score: f32) -> Option<Self> {
-        [(0.7, Self::High), (0.4, Self::Medium), (0.3, Self::Low)]
-            .into_iter()
-            .find_map(|(from, level)| (score >= from).then_some(level))
+        Self::ALL.iter().rev().copied().find(|level| score >= level.floor())
+    }
+
+    /// The lowest score of this level.
+    pub(crate) fn floor(self) -> f32 {
+        match self {
+            Self::Low => 0.3,
+            Self::Medium => 0.4,
+            Self::High => 0.7,
+        }
     }
 }
 

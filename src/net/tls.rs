@@ -45,6 +45,10 @@ pub fn server_tls(tls: &Tls) -> Result<Arc<ServerConfig>, Problem> {
 
 const VERSIONS_SUPPORTED: &str = "ring supports TLS 1.2 and 1.3";
 
+#[expect(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange, but builds in seconds and without CMake"
+)]
 fn provider() -> Arc<rustls::crypto::CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }

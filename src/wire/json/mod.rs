@@ -1,0 +1,215 @@
+//! JSON read in place: every value knows its bytes, so that an edit leaves all others as they were.
+//!
+//! `serde_json` cannot say where a value stands, takes duplicate keys, and refuses the lone surrogates that
+//! JavaScript clients send when they cut a string inside an emoji.
+
+mod escape;
+mod parse;
+
+use std::{borrow::Cow, ops::Range};
+
+pub use self::{
+    escape::{Unescaped, escape, unescape},
+    parse::JsonError,
+};
+
+/// A parsed document: its values in document order, each key just before its value.
+pub struct Json<'a> {
+    text: &'a str,
+    nodes: Vec<Node>,
+}
+
+#[derive(Clone, Copy)]
+struct Node {
+    start: u32,
+    end: u32,
+    /// The index of the first node that is not inside this one.
+    next: u32,
+    kind: Kind,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Object,
+    Array,
+    PlainString,
+    EscapedString,
+    Number,
+    Literal,
+}
+
+impl<'a> Json<'a> {
+    /// Parses a request. Duplicate keys are refused, since the upstream may pick the one that was not read.
+    pub fn strict(text: &'a str) -> Result<Self, JsonError> {
+        parse::parse(text, true)
+    }
+
+    /// Parses a reply or embedded JSON, allowing duplicate keys and Python's `NaN` and `Infinity`.
+    pub fn lenient(text: &'a str) -> Result<Self, JsonError> {
+        parse::parse(text, false)
+    }
+
+    /// Parses `text` if it is a JSON object or array.
+    pub fn embedded(text: &'a str) -> Option<Self> {
+        text.trim_start().starts_with(['{', '[']).then(|| Self::lenient(text).ok()).flatten()
+    }
+
+    pub fn root(&self) -> Value<'_> {
+        Value { text: self.text, nodes: &self.nodes, index: 0 }
+    }
+
+    /// Every key, string and number, in order.
+    pub fn leaves(&self) -> impl Iterator<Item = Value<'_>> {
+        let values = (0..self.nodes.len()).map(|index| Value { index, ..self.root() });
+        values.filter(|value| !matches!(value.node().kind, Kind::Object | Kind::Array | Kind::Literal))
+    }
+}
+
+/// One value of a document.
+#[derive(Clone, Copy)]
+pub struct Value<'j> {
+    text: &'j str,
+    nodes: &'j [Node],
+    index: usize,
+}
+
+impl<'j> Value<'j> {
+    fn node(self) -> Node {
+        self.nodes[self.index]
+    }
+
+    /// Where the value stands, quotes and brackets included.
+    pub fn range(self) -> Range<usize> {
+        self.node().start as usize..self.node().end as usize
+    }
+
+    pub fn raw(self) -> &'j str {
+        &self.text[self.range()]
+    }
+
+    pub fn is_null(self) -> bool {
+        self.node().kind == Kind::Literal && self.raw() == "null"
+    }
+
+    /// A number, boolean or null.
+    pub fn is_scalar(self) -> bool {
+        matches!(self.node().kind, Kind::Number | Kind::Literal)
+    }
+
+    pub fn is_array(self) -> bool {
+        self.node().kind == Kind::Array
+    }
+
+    pub fn is_object(self) -> bool {
+        self.node().kind == Kind::Object
+    }
+
+    pub fn is_key(self) -> bool {
+        self.text[self.range().end..].trim_ascii_start().starts_with(':')
+    }
+
+    pub fn number(self) -> Option<u64> {
+        self.raw().parse().ok()
+    }
+
+    /// The place of a string's text.
+    pub fn string(self) -> Option<Text> {
+        let Node { start, end, kind, .. } = self.node();
+        let escaped = kind == Kind::EscapedString;
+        (escaped || kind == Kind::PlainString).then(|| Text {
+            start: start + 1,
+            end: end - 1,
+            escaped,
+            quoted: true,
+        })
+    }
+
+    /// A string's text, or any other value's own JSON as text.
+    pub fn as_text(self) -> Text {
+        let Node { start, end, .. } = self.node();
+        self.string().unwrap_or(Text { start, end, escaped: false, quoted: false })
+    }
+
+    pub fn str(self) -> Option<Cow<'j, str>> {
+        self.string().map(|text| text.read(self.text))
+    }
+
+    fn children(self, of: Kind) -> impl Iterator<Item = Value<'j>> {
+        let end = if self.node().kind == of { self.node().next as usize } else { 0 };
+        let mut index = self.index + 1;
+        std::iter::from_fn(move || {
+            let child = (index < end).then_some(Value { index, ..self })?;
+            index = child.node().next as usize;
+            Some(child)
+        })
+    }
+
+    /// An array's items; nothing for any other value.
+    pub fn items(self) -> impl Iterator<Item = Value<'j>> {
+        self.children(Kind::Array)
+    }
+
+    /// An object's keys and values; nothing for any other value.
+    pub fn entries(self) -> impl Iterator<Item = (Value<'j>, Value<'j>)> {
+        let mut children = self.children(Kind::Object);
+        std::iter::from_fn(move || children.next().zip(children.next()))
+    }
+
+    /// Like `entries`, with each key decoded.
+    pub fn members(self) -> impl Iterator<Item = (Cow<'j, str>, Value<'j>)> {
+        self.entries().map(|(key, value)| (key.str().unwrap_or_default(), value))
+    }
+
+    /// The member called `key`, even if it is null.
+    pub fn member(self, key: &str) -> Option<Value<'j>> {
+        self.members().find(|(name, _)| name == key).map(|(_, value)| value)
+    }
+
+    /// The member called `key`, unless it is null.
+    pub fn get(self, key: &str) -> Option<Value<'j>> {
+        self.member(key).filter(|value| !value.is_null())
+    }
+
+    /// The string member called `key`; empty if there is none.
+    pub fn word(self, key: &str) -> Cow<'j, str> {
+        self.member(key).and_then(Value::str).unwrap_or_default()
+    }
+}
+
+/// The place of a text in a document. It borrows nothing, so it can cross threads and outlive the parse.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Text {
+    start: u32,
+    end: u32,
+    escaped: bool,
+    quoted: bool,
+}
+
+impl Text {
+    /// Without the quotes.
+    pub fn range(self) -> Range<usize> {
+        self.start as usize..self.end as usize
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.start == self.end
+    }
+
+    /// As written, escapes and all.
+    pub fn raw(self, document: &str) -> &str {
+        &document[self.range()]
+    }
+
+    pub fn read(self, document: &str) -> Cow<'_, str> {
+        if self.escaped {
+            Cow::Owned(unescape(self.raw(document)))
+        } else {
+            Cow::Borrowed(self.raw(document))
+        }
+    }
+
+    /// The edit that makes this text `new`.
+    pub fn replace(self, new: &str) -> super::splice::Splice {
+        super::splice::Splice::new(self.range(), if self.quoted { escape(new) } else { new.into() })
+    }
+}

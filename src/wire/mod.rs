@@ -1,0 +1,53 @@
+//! Each API dialect as text tagged with a role, and the framing around it. No I/O.
+
+pub mod coding;
+pub mod json;
+pub mod refusal;
+pub mod reply;
+pub mod request;
+pub mod route;
+pub mod splice;
+pub mod sse;
+
+/// The shape of an API's requests and replies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dialect {
+    Chat,
+    Completions,
+    Responses,
+    Messages,
+}
+
+impl Dialect {
+    /// The provider's name in OpenTelemetry's GenAI conventions.
+    pub fn provider(self) -> &'static str {
+        if self == Self::Messages { "anthropic" } else { "openai" }
+    }
+}
+
+/// Whether a string under `key` is an id, a blob or a credential: never read as text, and never edited.
+///
+/// Apart from signed and secret fields, the value must look the part, so that a key's name cannot hide prose.
+fn is_opaque(key: &str, value: json::Value) -> bool {
+    let has_no_prose = || value.string().is_some() && memchr::memchr(b' ', value.raw().as_bytes()).is_none();
+    match key {
+        "signature" | "thought_signature" | "authorization" | "authorization_token" => true,
+        "id" | "type" | "object" | "model" | "role" | "status" | "obfuscation" | "system_fingerprint"
+        | "service_tier" | "finish_reason" | "stop_reason" | "media_type" | "data" | "file_data"
+        | "partial_image_b64" | "b64_json" => has_no_prose(),
+        _ if key.starts_with("encrypted_") => value.string().is_some(),
+        _ => (key.ends_with("_id") || value.raw().starts_with("\"data:")) && has_no_prose(),
+    }
+}
+
+/// Visits every string at or below `value` that is not opaque.
+fn each_string<'j>(key: &str, value: json::Value<'j>, visit: &mut impl FnMut(json::Text)) {
+    if value.is_scalar() || is_opaque(key, value) {
+        return;
+    }
+    if let Some(text) = value.string() {
+        return visit(text);
+    }
+    value.items().for_each(|item| each_string("", item, visit));
+    value.members().for_each(|(key, value)| each_string(&key, value, visit));
+}

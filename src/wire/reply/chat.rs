@@ -1,0 +1,205 @@
+//! Chat completions and legacy completions, with the fields that compatible servers add.
+
+use std::collections::BTreeMap;
+
+use super::{Channel, End, Kind, Reader, field, index};
+use crate::wire::{is_opaque, json::Value};
+
+/// The most choices, and calls in one choice, that are told apart. Any more share the last place.
+const MAX_TRACKED: usize = 1024;
+
+#[derive(Default)]
+pub(super) struct State {
+    choices: BTreeMap<u32, Choice>,
+}
+
+#[derive(Default)]
+struct Choice {
+    finished: bool,
+    calls: Vec<Call>,
+}
+
+/// A streamed tool call, as far as is needed to tell where the next one begins.
+struct Call {
+    index: Option<u32>,
+    id: String,
+    name: String,
+    /// The arguments so far end in a closing brace.
+    looks_complete: bool,
+}
+
+impl State {
+    pub(super) fn all_finished(&self) -> bool {
+        !self.choices.is_empty() && self.choices.values().all(|choice| choice.finished)
+    }
+}
+
+impl Reader {
+    pub(super) fn chat(&mut self, root: Value, streamed: bool) {
+        for (key, value) in root.members() {
+            match &*key {
+                _ if value.is_scalar() => {}
+                "choices" if value.is_array() => {
+                    for (position, choice) in (0..).zip(value.items()) {
+                        let given = index(choice, "index").filter(|_| streamed);
+                        let group = given.map_or(position, |given| given.min(MAX_TRACKED as u32));
+                        self.with_erasures(|reader| reader.choice(choice, group, streamed));
+                    }
+                }
+                "usage" => self.note_usage(value),
+                "x_groq" if value.get("usage").is_some() => {
+                    value.get("usage").into_iter().for_each(|it| self.note_usage(it))
+                }
+                "error" if value.raw().len() > 2 => {
+                    self.out.end = Some(End::Failed);
+                    self.prose("", value);
+                }
+                _ => self.prose(&key, value),
+            }
+        }
+    }
+
+    fn choice(&mut self, choice: Value, group: u32, streamed: bool) {
+        let channel = |name: &str| Channel { group, slot: 0, field: field(name) };
+        let mut finished = !streamed;
+        for (key, value) in choice.members() {
+            match &*key {
+                _ if value.is_scalar() => {}
+                "delta" => self.chat_message(value, group, streamed),
+                "message" if !streamed => self.chat_message(value, group, streamed),
+                "message" => {}
+                "text" => self.push(Kind::Answer, Some(channel("text")), value),
+                "finish_reason" => finished |= value.raw() != "\"\"",
+                "logprobs" => {
+                    self.erase_on_edit(value);
+                    for (name, list) in value
+                        .members()
+                        .filter(|(name, _)| matches!(&**name, "content" | "refusal" | "tokens"))
+                    {
+                        self.tokens(list, Channel { slot: u32::MAX, ..channel(&name) });
+                    }
+                }
+                "token_ids" | "prompt_logprobs" => self.erase_on_edit(value),
+                _ => self.prose(&key, value),
+            }
+        }
+        if streamed {
+            // After the delta, which the text so far includes.
+            for (key, value) in choice.get("message").into_iter().flat_map(Value::members) {
+                match &*key {
+                    "content" => self.push(Kind::SoFar, Some(channel("content")), value),
+                    _ => self.prose(&key, value),
+                }
+            }
+            self.chat.choices.entry(group).or_default().finished |= finished;
+            self.progress.groups = self.progress.groups.max(group + 1);
+            self.progress.started = true;
+        }
+        if finished {
+            self.out.closes.push(group);
+        }
+    }
+
+    /// A `message`, or a `delta`, in which any string continues the one of the same name before it.
+    fn chat_message(&mut self, message: Value, group: u32, streamed: bool) {
+        let channel = |name: &str| Some(Channel { group, slot: 0, field: field(name) });
+        for (key, value) in message.members() {
+            match &*key {
+                _ if value.is_scalar() => {}
+                "role" => self.out.role = Some(value.range()),
+                "content" if value.is_array() => {
+                    for (key, value) in value.items().flat_map(Value::members) {
+                        match &*key {
+                            "text" => self.push(Kind::Answer, channel("content"), value),
+                            "thinking" if value.is_array() => {
+                                for part in value.items() {
+                                    self.push(
+                                        Kind::Reasoning,
+                                        channel("thinking"),
+                                        part.get("text").unwrap_or(part),
+                                    );
+                                }
+                            }
+                            "thinking" => self.push(Kind::Reasoning, channel("thinking"), value),
+                            _ => self.prose(&key, value),
+                        }
+                    }
+                }
+                "content" => self.push(Kind::Answer, channel("content"), value),
+                "reasoning" | "reasoning_content" => self.push(Kind::Reasoning, channel(&key), value),
+                // These repeat `reasoning`, and may be signed.
+                "reasoning_details" | "thinking_blocks" => {
+                    for (name, text) in value.items().flat_map(Value::members) {
+                        if matches!(&*name, "text" | "summary" | "thinking") {
+                            self.push(Kind::Sealed, channel(&key), text);
+                        }
+                    }
+                }
+                "audio" => value
+                    .get("transcript")
+                    .into_iter()
+                    .for_each(|it| self.push(Kind::Sealed, channel("audio"), it)),
+                "tool_calls" => value.items().for_each(|call| self.tool_call(call, group, streamed)),
+                "function_call" => self.tool_call(value, group, streamed),
+                _ if value.string().is_some() && !is_opaque(&key, value) => {
+                    self.push(Kind::Prose, channel(&key), value)
+                }
+                _ => self.prose(&key, value),
+            }
+        }
+    }
+
+    fn tool_call(&mut self, call: Value, group: u32, streamed: bool) {
+        let function = call.get("function").or(call.get("custom")).unwrap_or(call);
+        let arguments = function.get("arguments").or(function.get("input"));
+        let (channel, repeats_name) = match streamed {
+            true => self.place_fragment(call, function, arguments, group),
+            false => (self.local_channel(), false),
+        };
+        let name = function.get("name").filter(|_| !repeats_name);
+        if let Some(name) = name {
+            self.push(Kind::ToolName, Some(channel), name);
+        }
+        if let Some(arguments) = arguments {
+            self.push(Kind::Arguments, Some(Channel { field: field("arguments"), ..channel }), arguments);
+        }
+    }
+
+    /// Finds the call that a fragment continues. Some servers give every call index 0, or no index, or no id.
+    fn place_fragment(
+        &mut self,
+        call: Value,
+        function: Value,
+        arguments: Option<Value>,
+        group: u32,
+    ) -> (Channel, bool) {
+        let calls = &mut self.chat.choices.entry(group).or_default().calls;
+        let short = |text: &str| text.chars().take(256).collect::<String>();
+        let (index, id, name) =
+            (index(call, "index"), short(&call.word("id")), short(&function.word("name")));
+        let arguments = arguments.map(|it| it.str().unwrap_or(it.raw().into())).unwrap_or_default();
+        let arguments = arguments.trim();
+
+        let by_id = calls.iter().rposition(|call| !id.is_empty() && call.id == id && call.index == index);
+        let latest = by_id.or_else(|| calls.iter().rposition(|call| call.index == index || index.is_none()));
+        let continued = latest.filter(|&slot| {
+            let call = &calls[slot];
+            let opens_anew = call.looks_complete && (arguments.is_empty() || arguments.starts_with('{'));
+            let has_other_id = !id.is_empty() && !call.id.is_empty() && call.id != id;
+            name.is_empty() || !(has_other_id || opens_anew) || calls.len() == MAX_TRACKED
+        });
+        if continued.is_none() && calls.len() < MAX_TRACKED {
+            calls.push(Call { index, id, name: String::new(), looks_complete: false });
+        }
+        let slot = continued.unwrap_or(calls.len() - 1);
+        let call = &mut calls[slot];
+        let repeats_name = !name.is_empty() && call.name == name;
+        if call.name.is_empty() {
+            call.name = name;
+        }
+        if !arguments.is_empty() {
+            call.looks_complete = arguments.ends_with('}');
+        }
+        (Channel { group, slot: slot as u32 + 1, field: Channel::TOOL_NAME }, repeats_name)
+    }
+}

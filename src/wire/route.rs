@@ -1,0 +1,242 @@
+//! Which API a method and path mean, however the path is spelled.
+//!
+//! The upstream is sent the path as it was understood here, so the two cannot read it differently.
+
+use http::Method;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+
+use super::Dialect;
+
+const ESCAPED: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~').remove(b':').remove(b'@');
+
+/// What the gateway does on a route.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Handling {
+    /// A prompt goes in and an answer comes out.
+    Generate(Dialect),
+    /// A prompt goes in, to be counted or compacted.
+    Prepare(Dialect),
+    /// A stored answer comes out.
+    Fetch(Dialect),
+    /// There is no prompt to guard.
+    Relay,
+    /// It could run or return a conversation unread.
+    Unread,
+}
+
+use self::{Dialect::*, Handling::*};
+
+/// Method, path and handling; the first match wins. `{id}` is any segment and `*` any rest.
+const ROUTES: &[(&str, &str, Handling)] = &[
+    ("POST", "/v1/chat/completions", Generate(Chat)),
+    ("POST", "/v1/completions", Generate(Completions)),
+    ("POST", "/v1/responses", Generate(Responses)),
+    ("POST", "/v1/messages", Generate(Messages)),
+    ("POST", "/v1/responses/input_tokens", Prepare(Responses)),
+    ("POST", "/v1/responses/compact", Prepare(Responses)),
+    ("POST", "/v1/messages/count_tokens", Prepare(Messages)),
+    ("GET", "/v1/responses/{id}", Fetch(Responses)),
+    ("GET", "/v1/responses/{id}/input_items", Fetch(Responses)),
+    ("POST", "/v1/responses/{id}/cancel", Fetch(Responses)),
+    ("DELETE", "/v1/responses/{id}", Relay),
+    ("GET HEAD DELETE", "/v1/models/*", Relay),
+    ("POST", "/v1/embeddings", Relay),
+    ("POST", "/v1/moderations", Relay),
+    ("GET POST DELETE", "/v1/audio/*", Relay),
+    ("POST", "/v1/images/*", Relay),
+    ("GET POST", "/v1/files", Relay),
+    ("GET DELETE", "/v1/files/{id}", Relay),
+    ("POST", "/v1/uploads/*", Relay),
+    ("OPTIONS", "/v1/*", Relay),
+];
+
+/// A request's path, understood.
+#[derive(Debug, PartialEq)]
+pub struct Route {
+    pub handling: Handling,
+    /// The route's pattern, or `other`: a label that no client can choose.
+    pub name: &'static str,
+    /// The normal spelling, such as `/v1/chat/completions`.
+    pub path: String,
+    /// The path below the upstream's base URL, or else below the server's root.
+    target: String,
+    from_root: bool,
+    /// The model that an Azure path picks.
+    pub deployment: Option<String>,
+}
+
+/// A path that servers are known to read in different ways.
+#[derive(Debug, PartialEq, thiserror::Error)]
+#[error("the path holds characters that servers read in different ways, or is not UTF-8")]
+pub struct BadPath;
+
+/// The decoded segments of a path, without empty and dot segments.
+pub fn segments(path: &str) -> Result<Vec<std::borrow::Cow<'_, str>>, BadPath> {
+    let mut segments: Vec<std::borrow::Cow<str>> = Vec::with_capacity(4);
+    for raw in path.split('/') {
+        let segment = percent_decode_str(raw).decode_utf8().map_err(|_| BadPath)?;
+        // Model names hold slashes, which SDKs escape.
+        let in_model_name =
+            || segments.last().is_some_and(|last| last == "models") && !segment.contains("..");
+        let ambiguous = |c: char| !c.is_ascii_graphic() || matches!(c, '\\' | '%' | ';' | '?' | '#');
+        match &*segment {
+            "" | "." => {}
+            ".." => drop(segments.pop()),
+            _ if segment.contains(ambiguous) || segment.ends_with('.') => return Err(BadPath),
+            _ if segment.contains('/') && !in_model_name() => return Err(BadPath),
+            _ => segments.push(segment),
+        }
+    }
+    Ok(segments)
+}
+
+impl Route {
+    /// Understands the segments that follow any app name.
+    pub fn new(method: &Method, segments: &[impl AsRef<str>]) -> Self {
+        let is =
+            |at: usize, word: &str| segments.get(at).is_some_and(|it| it.as_ref().eq_ignore_ascii_case(word));
+        // A base URL may lack `/v1`, double it, or keep a provider's own prefix.
+        let mut start = 0;
+        while ["v1", "openai", "v1beta", "beta"].iter().any(|word| is(start, word))
+            || (is(start, "api") && is(start + 1, "v1"))
+        {
+            start += 1;
+        }
+        let deployment =
+            (is(start, "deployments") && segments.len() > start + 2).then(|| segments[start + 1].as_ref());
+        let azure = deployment.is_some() || (start > 0 && is(start - 1, "openai") && !is(0, "v1beta"));
+        let rest = &segments[start + if deployment.is_some() { 2 } else { 0 }..];
+
+        let known = ROUTES.iter().find(|(methods, pattern, _)| {
+            methods.split(' ').any(|name| name == method) && matches(pattern, rest)
+        });
+        let (name, handling) =
+            known.map_or(("other", Unread), |(_, pattern, handling)| (*pattern, *handling));
+
+        let mut tail = String::with_capacity(32);
+        let mut words = known.into_iter().flat_map(|(_, pattern, _)| pattern.split('/').skip(2));
+        for segment in rest {
+            tail.push('/');
+            match words.next().filter(|word| word.eq_ignore_ascii_case(segment.as_ref())) {
+                Some(word) => tail.push_str(word),
+                None => tail.extend(utf8_percent_encode(segment.as_ref(), ESCAPED)),
+            }
+        }
+        let outside_api = start == 0 && known.is_none() && !azure;
+        let path = if outside_api { tail.clone() } else { ["/v1", &tail].concat() };
+        let target = match deployment {
+            Some(name) => format!("/openai/deployments/{}{tail}", utf8_percent_encode(name, ESCAPED)),
+            None if azure => format!("/openai{tail}"),
+            None => tail,
+        };
+        Self {
+            handling,
+            name,
+            path,
+            target,
+            from_root: azure || outside_api,
+            deployment: deployment.map(Into::into),
+        }
+    }
+
+    /// The path to call on an upstream whose base URL has the path `base`.
+    pub fn upstream_path(&self, base: &str) -> String {
+        let root = || base.trim_end_matches("/v1").trim_end_matches("/openai");
+        [if self.from_root { root() } else { base }, &self.target].concat()
+    }
+
+    /// Whether the path is Azure's, where keys go in `api-key`.
+    pub fn is_azure(&self) -> bool {
+        self.from_root && self.target.starts_with("/openai/")
+    }
+
+    /// Whether `[unread] routes` lists this path or one above it.
+    pub fn is_listed(&self, prefixes: &[String]) -> bool {
+        prefixes.iter().any(|prefix| {
+            let mut path = self.path.split('/').filter(|segment| !segment.is_empty());
+            let mut words = prefix.split('/').filter(|word| !["", "*"].contains(word));
+            !prefix.is_empty()
+                && words.all(|word| path.next().is_some_and(|it| it.eq_ignore_ascii_case(word)))
+        })
+    }
+}
+
+fn matches(pattern: &str, segments: &[impl AsRef<str>]) -> bool {
+    let mut segments = segments.iter();
+    for word in pattern.split('/').skip(2) {
+        match (word, segments.next()) {
+            ("*", _) => return true,
+            ("{id}", Some(_)) => {}
+            (word, Some(segment)) if word.eq_ignore_ascii_case(segment.as_ref()) => {}
+            _ => return false,
+        }
+    }
+    segments.next().is_none()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn route(method: Method, path: &str) -> Route {
+        Route::new(&method, &segments(path).unwrap())
+    }
+
+    #[test]
+    fn every_spelling_of_a_guarded_path_is_guarded() {
+        for path in [
+            "/v1/chat/completions/",
+            "//v1//Chat/./COMPLETIONS",
+            "/chat/completions",
+            "/v1/v1/chat/completions",
+            "/v1/models/../chat/%63ompletions",
+            "/v1/audio/%2e%2e/chat/completions",
+            "/api/v1/chat/completions",
+            "/openai/v1/chat/completions",
+            "/v1beta/openai/chat/completions",
+        ] {
+            let route = route(Method::POST, path);
+            assert_eq!(
+                (route.handling, &*route.upstream_path("/x/v1")),
+                (Generate(Chat), "/x/v1/chat/completions")
+            );
+        }
+    }
+
+    #[test]
+    fn ambiguous_paths_are_refused() {
+        for path in [
+            "/v1/chat%2Fcompletions",
+            "/v1/audio/..;/chat",
+            "/v1/audio/%252e%252e/x",
+            "/v1/models/..%2Fchat",
+            "/a%5Cb",
+            "/a%20",
+        ] {
+            assert_eq!(segments(path), Err(BadPath), "{path}");
+        }
+    }
+
+    #[test]
+    fn azure_paths_and_ids_keep_their_shape() {
+        let azure = route(Method::POST, "/openai/deployments/My-GPT/chat/completions");
+        assert_eq!((azure.handling, azure.deployment.as_deref()), (Generate(Chat), Some("My-GPT")));
+        for base in ["", "/v1", "/openai", "/openai/v1"] {
+            assert_eq!(azure.upstream_path(base), "/openai/deployments/My-GPT/chat/completions");
+        }
+        assert_eq!(route(Method::GET, "/v1/models/Org%2FM:1").upstream_path("/v1"), "/v1/models/Org%2FM:1");
+        assert_eq!(route(Method::POST, "/api/chat").upstream_path("/v1"), "/api/chat");
+    }
+
+    #[test]
+    fn a_listed_prefix_covers_whole_segments_only() {
+        let listed = |path, prefix: &str| route(Method::GET, path).is_listed(&[prefix.into()]);
+        assert!(
+            listed("/v1/batches/b1", "/v1/batches/")
+                && listed("/v1/batches", "/v1/batches/*")
+                && listed("/x", "*")
+        );
+        assert!(!listed("/v1/batches2", "/v1/batches") && !listed("/v1/batches", ""));
+    }
+}
