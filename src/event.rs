@@ -123,6 +123,37 @@ impl From<Action> for Outcome {
     }
 }
 
+impl Event {
+    /// Overwrites `secret` wherever a client may have put it, keeping every offset true.
+    pub fn star_out(&mut self, secret: &str) {
+        let Decision { text, findings, detail, .. } = &mut self.decision;
+        let optional =
+            [text, detail, &mut self.user, &mut self.model, &mut self.user_agent].into_iter().flatten();
+        let matches = findings.iter_mut().map(|finding| &mut finding.matched);
+        for text in optional.chain(matches).chain([&mut self.route]).filter(|text| text.contains(secret)) {
+            *text = text.replace(secret, &"*".repeat(secret.len()));
+        }
+    }
+
+    /// Keeps at most `max_chars` characters of the flagged text and of each match.
+    pub fn cut_text(&mut self, max_chars: usize) {
+        let cut = |text: &mut String| {
+            text.char_indices().nth(max_chars).map(|(end, _)| end).map(|end| text.truncate(end))
+        };
+        let Decision { text, findings, truncated, .. } = &mut self.decision;
+        *truncated |= text.as_mut().and_then(cut).is_some();
+        let length = text.as_ref().map_or(0, String::len);
+        text.take_if(|_| max_chars == 0);
+        for finding in findings {
+            cut(&mut finding.matched);
+            finding.highlight = finding
+                .highlight
+                .filter(|(start, _)| *start < length)
+                .map(|(start, end)| (start, end.min(length)));
+        }
+    }
+}
+
 impl Decision {
     /// A decision that rests on no scanned text.
     pub fn plain(kind: EventKind, direction: Direction, blocked: bool, detail: String) -> Self {

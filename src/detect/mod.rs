@@ -14,6 +14,7 @@ mod prefilter;
 mod respell;
 mod rules;
 mod scan;
+pub mod sensitive;
 mod view;
 mod vocabulary;
 mod words;

@@ -68,6 +68,20 @@ pub struct Prompt {
     pub user_site: Option<Site>,
 }
 
+impl Prompt {
+    /// The end user's newest turn.
+    pub fn newest_text(&self, body: &str) -> String {
+        let spans =
+            self.spans.iter().filter(|span| span.role == Role::User && Some(span.turn) == self.newest_turn);
+        spans.flat_map(|span| &span.parts).map(|part| part.read(body)).collect::<Vec<_>>().join("\n")
+    }
+
+    /// How much of the body is text.
+    pub fn text_bytes(&self) -> usize {
+        self.spans.iter().flat_map(|span| &span.parts).map(|part| part.range().len()).sum()
+    }
+}
+
 /// Text that the model reads as one passage.
 #[derive(Debug)]
 pub struct Span {

@@ -1,0 +1,83 @@
+//! What the reply guards remember of the request.
+
+use std::collections::HashMap;
+
+use super::{Policy, verbatim::Index};
+use crate::{
+    config::Role,
+    guard::mask::Originals,
+    wire::{json, request::Prompt},
+};
+
+/// Each look-up searches the whole request, so their number is bounded. Past it, nothing is excused.
+const MAX_LOOKUPS: usize = 512;
+
+#[derive(Default)]
+pub struct Conversation {
+    user: Lazy,
+    system: Lazy,
+    index: Option<Index>,
+    pub(super) originals: Originals,
+    typed: HashMap<String, bool>,
+}
+
+/// Text that is unescaped only if a reply makes it matter, as few do.
+#[derive(Default)]
+struct Lazy {
+    text: String,
+    escaped: bool,
+}
+
+impl Lazy {
+    fn get(&mut self) -> &str {
+        if std::mem::take(&mut self.escaped) {
+            self.text = json::unescape(&self.text);
+        }
+        &self.text
+    }
+}
+
+impl Conversation {
+    pub(in crate::guard) fn new(policy: &Policy, body: &str, prompt: &Prompt, originals: Originals) -> Self {
+        let gather = |role: Role, needed: bool| {
+            let spans = prompt.spans.iter().filter(|span| needed && span.role == role);
+            let raw: Vec<_> = spans.flat_map(|span| &span.parts).map(|part| part.raw(body)).collect();
+            Lazy { text: raw.join("\n"), escaped: true }
+        };
+        let (user, system) =
+            (gather(Role::User, policy.needs_user_text), gather(Role::System, policy.needs_system_text));
+        Self { user, system, originals, ..Self::default() }
+    }
+
+    /// Roughly the memory that is held.
+    pub fn bytes(&self) -> usize {
+        let originals: usize = self.originals.iter().map(|(key, value)| key.len() + value.len() + 64).sum();
+        self.user.text.len() + self.system.text.len() + originals
+    }
+
+    pub(super) fn user_typed(&mut self, value: &str) -> bool {
+        if let Some(known) = self.typed.get(value) {
+            return *known;
+        }
+        if self.typed.len() == MAX_LOOKUPS {
+            return false;
+        }
+        let typed = memchr::memmem::find(self.user.get().as_bytes(), value.as_bytes()).is_some();
+        self.typed.insert(value.into(), typed);
+        typed
+    }
+
+    /// Whether the user or the app wrote `value`.
+    pub(super) fn mentions(&mut self, value: &str) -> bool {
+        self.user_typed(value) || (self.typed.len() < MAX_LOOKUPS && self.system.get().contains(value))
+    }
+
+    /// The system text with its index, if it is long enough to hold a run.
+    pub(super) fn system_text(&mut self, run: usize) -> Option<(&str, &Index)> {
+        if self.system.text.len() < run {
+            return None;
+        }
+        let text = self.system.get();
+        Some((text, self.index.get_or_insert_with(|| Index::new(text, run))))
+    }
+}

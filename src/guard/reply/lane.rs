@@ -1,0 +1,238 @@
+//! One channel's text as it grows: what has been found in it, and how much of it may go out.
+
+use std::{collections::VecDeque, ops::Range};
+
+use super::{
+    Conversation, Policy,
+    search::{Hit, Search, Window},
+};
+use crate::wire::{
+    json::Text,
+    reply::Kind,
+    splice::{self, Splice},
+};
+
+/// Text kept before the undecided part, for look-behind and for the record of a finding.
+const CONTEXT: usize = 4_096;
+/// The checks that only record hold nothing back, so they run in batches of this many bytes.
+const WATCH_BATCH: usize = 4_096;
+/// A longer undecided tail is searched again only once it has grown by an eighth, which keeps the work linear.
+const EAGER_TAIL: usize = 256;
+/// Past this many times `max_hold`, a possible match is no longer followed.
+const FOLLOW_FACTOR: usize = 16;
+
+pub(super) struct Lane {
+    pub kind: Kind,
+    pub text: String,
+    /// Where `text` begins in the channel's whole text.
+    pub base: usize,
+    /// Text before this may go out, with `edits` applied.
+    pub released: usize,
+    /// Sorted and disjoint.
+    pub edits: Vec<Splice>,
+    pub waiting: VecDeque<Waiting>,
+    /// Its tail has been let out because another channel began.
+    pub paused: bool,
+    enforcing: Search,
+    watching: Search,
+    /// How long the text was when each search last ran.
+    searched: usize,
+    watched: usize,
+}
+
+/// A piece of an event whose text is not yet released.
+pub(super) struct Waiting {
+    pub event: u64,
+    pub place: Text,
+    pub range: Range<usize>,
+    pub erasures: Range<usize>,
+    /// Its first part has gone out in a copy of the event.
+    pub split: bool,
+    /// The text of a piece that repeats the whole channel so far.
+    pub so_far: Option<String>,
+}
+
+/// What a search turned up.
+#[derive(Default)]
+pub(super) struct Found {
+    pub hits: Vec<Hit>,
+    /// A possible match grew too long to follow.
+    pub gave_up: bool,
+}
+
+impl Lane {
+    pub fn new(kind: Kind) -> Self {
+        Self {
+            kind,
+            text: String::new(),
+            base: 0,
+            released: 0,
+            edits: Vec::new(),
+            waiting: VecDeque::new(),
+            paused: false,
+            enforcing: Search::default(),
+            watching: Search::default(),
+            searched: 0,
+            watched: 0,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.base + self.text.len()
+    }
+
+    pub fn is_call(&self) -> bool {
+        matches!(self.kind, Kind::ToolName | Kind::Arguments)
+    }
+
+    /// Searches the text that has arrived and releases what is settled. `eager` skips the saving of work.
+    pub fn settle(
+        &mut self,
+        policy: &Policy,
+        conversation: &mut Conversation,
+        max_hold: usize,
+        eager: bool,
+    ) -> Found {
+        let (length, mut found) = (self.len(), Found::default());
+        let (fresh, undecided) = (length - self.searched, length - self.enforcing.decided);
+        let is_due =
+            eager || undecided <= EAGER_TAIL || fresh >= undecided / 8 || length - self.released > max_hold;
+        if fresh > 0 && is_due {
+            self.searched = length;
+            let hits = self.enforcing.advance(
+                &policy.enforcing,
+                policy,
+                conversation,
+                window(&self.text, self.base, false),
+                None,
+            );
+            found.hits = self.accept(hits, self.enforcing.decided);
+            if length - self.enforcing.decided > max_hold.saturating_mul(FOLLOW_FACTOR) {
+                let hits = self.enforcing.advance(
+                    &policy.enforcing,
+                    policy,
+                    conversation,
+                    window(&self.text, self.base, true),
+                    None,
+                );
+                // The rest of a match that is still growing could no longer be recognised.
+                let hits =
+                    hits.into_iter().map(|hit| if hit.range.end == length { hit.escalated() } else { hit });
+                found.hits.extend(self.accept(hits.collect(), length));
+                found.gave_up = true;
+            } else if length - self.released > max_hold {
+                let until = self.base + self.text.floor_char_boundary(self.text.len() - max_hold / 8 * 7);
+                found.hits.extend(self.release_early(policy, conversation, until));
+            }
+        }
+        if length - self.watched >= WATCH_BATCH.max((length - self.watching.decided) / 2) {
+            let is_stuck = self.watched - self.watching.decided > max_hold.saturating_mul(FOLLOW_FACTOR);
+            found.hits.extend(self.watch(policy, conversation, is_stuck));
+        }
+        found
+    }
+
+    /// Releases text that is still undecided, edited as it would be if it ended here. Should a match turn out
+    /// to begin in it after all, that match blocks the reply.
+    pub fn release_early(
+        &mut self,
+        policy: &Policy,
+        conversation: &mut Conversation,
+        until: usize,
+    ) -> Vec<Hit> {
+        let mut hits = self.enforcing.clone().advance(
+            &policy.enforcing,
+            policy,
+            conversation,
+            window(&self.text, self.base, true),
+            None,
+        );
+        hits.retain(|hit| hit.range.start < until);
+        self.accept(hits, until)
+    }
+
+    /// Ends the text.
+    pub fn finish(&mut self, policy: &Policy, conversation: &mut Conversation) -> Vec<Hit> {
+        let hits = self.enforcing.advance(
+            &policy.enforcing,
+            policy,
+            conversation,
+            window(&self.text, self.base, true),
+            None,
+        );
+        let mut hits = self.accept(hits, self.len());
+        hits.extend(self.watch(policy, conversation, true));
+        hits
+    }
+
+    /// Runs the checks that only record.
+    pub fn watch(&mut self, policy: &Policy, conversation: &mut Conversation, last: bool) -> Vec<Hit> {
+        self.watched = self.len();
+        self.watching.advance(
+            &policy.watching,
+            policy,
+            conversation,
+            window(&self.text, self.base, last),
+            None,
+        )
+    }
+
+    /// Turns the enforcing checks' hits into edits, and moves the release point up to `until`.
+    fn accept(&mut self, hits: Vec<Hit>, until: usize) -> Vec<Hit> {
+        let is_editable = !matches!(self.kind, Kind::Sealed | Kind::Signed);
+        let mut accepted = Vec::with_capacity(hits.len());
+        for hit in hits {
+            let overlapped = self.edits.partition_point(|edit| edit.range.end <= hit.range.start);
+            match self
+                .edits
+                .get(overlapped)
+                .filter(|edit| edit.range.start <= hit.range.start)
+                .map(|edit| edit.range.end)
+            {
+                _ if hit.restores.is_some() && (!is_editable || hit.range.start < self.released) => continue,
+                Some(end) if hit.range.end <= end => {}
+                Some(end) if end >= self.released && overlapped + 1 == self.edits.len() => {
+                    self.edits[overlapped].range.end = hit.range.end;
+                }
+                None if is_editable && hit.range.start >= self.released => self.edits.push(hit.splice()),
+                _ => {
+                    accepted.push(hit.escalated());
+                    continue;
+                }
+            }
+            accepted.push(hit);
+        }
+        self.released = self.released.max(until);
+        accepted
+    }
+
+    /// A released stretch of the text, if any edit falls on it.
+    pub fn edited(&self, range: Range<usize>, text: &str) -> Option<String> {
+        let first = self.edits.partition_point(|edit| edit.range.end <= range.start);
+        let count = self.edits[first..].partition_point(|edit| edit.range.start < range.end);
+        let edits = splice::within(&self.edits[first..first + count], range);
+        let fits = |edit: &Splice| text.get(edit.range.clone()).is_some();
+        (!edits.is_empty() && edits.iter().all(fits)).then(|| splice::apply(text, edits))
+    }
+
+    pub fn slice(&self, range: &Range<usize>) -> &str {
+        &self.text[range.start - self.base..range.end - self.base]
+    }
+
+    /// Drops text that nothing will look at again.
+    pub fn trim(&mut self) {
+        let first_waiting =
+            self.waiting.iter().find(|piece| piece.so_far.is_none()).map(|piece| piece.range.start);
+        let needed =
+            self.enforcing.decided.min(self.watching.decided).min(first_waiting.unwrap_or(usize::MAX));
+        if needed - self.base > 2 * CONTEXT {
+            let cut = self.text.floor_char_boundary(needed - self.base - CONTEXT);
+            self.text = self.text[cut..].into();
+            self.base += cut;
+        }
+    }
+}
+
+fn window(text: &str, base: usize, last: bool) -> Window<'_> {
+    Window { text, base, last }
+}
