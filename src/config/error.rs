@@ -41,9 +41,14 @@ pub(crate) struct Source {
 impl Source {
     /// Gives a problem the line of the last value or key that it names.
     pub fn place(&self, problem: Problem) -> ConfigError {
-        let table = DeTable::parse(&self.text).ok();
+        let table = DeTable::parse(&self.text).ok().filter(|_| !problem.near.is_empty());
         let span = table.and_then(|table| find(&DeValue::Table(table.into_inner()), &problem.near));
         self.error(span, &problem.message)
+    }
+
+    /// Whether the file no longer holds this text.
+    pub fn is_stale(&self) -> bool {
+        self.path.as_ref().is_some_and(|path| super::read_text(path).is_ok_and(|text| text != self.text))
     }
 
     pub(super) fn error(&self, span: Option<Range<usize>>, message: &str) -> ConfigError {

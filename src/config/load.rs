@@ -47,6 +47,14 @@ impl Config {
         std::iter::once((None, &self.root)).chain(apps)
     }
 
+    /// The name and settings of one app, or of the default policy.
+    pub(crate) fn policy(&self, app: Option<&str>) -> Result<(&str, &Settings), String> {
+        let named = || self.policies().map(|(name, settings)| (name.unwrap_or("default"), settings));
+        let wanted = app.unwrap_or("default");
+        let found = named().find(|(name, _)| name.eq_ignore_ascii_case(wanted));
+        found.ok_or_else(|| super::unknown("app", wanted, named().map(|(name, _)| name)))
+    }
+
     /// The config file and the files that it names, which a reload watches.
     pub(crate) fn files(&self) -> Vec<PathBuf> {
         let named = self.policies().flat_map(|(_, settings)| {

@@ -5,6 +5,7 @@ mod audit;
 mod detect;
 mod error;
 mod file;
+mod flags;
 mod judge;
 mod limits;
 mod load;
@@ -18,10 +19,10 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-pub(crate) use self::file::*;
 pub use self::{
     alerts::*, audit::*, detect::*, error::*, judge::*, limits::*, policy::*, reply::*, server::*, values::*,
 };
+pub(crate) use self::{file::*, flags::*};
 
 /// A checked configuration: the default policy, and one for each app.
 #[derive(Clone, Debug, Default)]
@@ -30,6 +31,7 @@ pub struct Config {
     /// Each app's sections, already laid over the root's.
     pub(crate) apps: BTreeMap<String, Settings>,
     pub(crate) source: Source,
+    flags: Flags,
 }
 
 /// The settings of `gateway.toml`.
@@ -84,3 +86,6 @@ impl TryFrom<u32> for Version {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

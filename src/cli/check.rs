@@ -1,0 +1,56 @@
+//! `promptgate check`.
+
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+    sync::Arc,
+};
+
+use crate::{
+    config::{Config, Settings},
+    event::preview,
+    net::{BoxError, server_tls},
+    proxy::Policies,
+    telemetry::Metrics,
+};
+
+pub fn run(config: &Config) -> Result<ExitCode, BoxError> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let _inside = runtime.enter();
+    let (metrics, place) = (Arc::new(Metrics::new()), |problem| config.source.place(problem));
+    let policies = Policies::new(config, &metrics)?;
+    let Settings { server, admin, audit, alerts, limits, .. } = &config.root;
+    for tls in server.tls.iter().chain(&admin.tls) {
+        server_tls(tls).map_err(place)?;
+    }
+    audit.location().map_err(place)?;
+    crate::telemetry::Alerts::start(metrics.clone()).configure(alerts).map_err(place)?;
+    // Nothing connects, since the runtime never runs.
+    crate::limits::Limiter::new(limits, metrics).map_err(place)?;
+
+    let (mut examples, mut failures) = (0, Vec::new());
+    for app in policies.iter() {
+        let (count, problems) = app.guard.detector().check_examples();
+        examples = examples.max(count);
+        failures.extend(problems.into_iter().map(|problem| place(problem).to_string()));
+    }
+    failures.sort();
+    failures.dedup();
+    for failure in &failures {
+        writeln!(io::stderr(), "error: {}", preview(failure, 1_000))?;
+    }
+    if !failures.is_empty() {
+        return Ok(ExitCode::FAILURE);
+    }
+
+    let mut out = io::stdout().lock();
+    let name =
+        config.source.path.as_ref().map_or("The default config".into(), |path| path.display().to_string());
+    writeln!(out, "{name} is valid, and all {examples} rule examples pass.")?;
+    for app in policies.iter() {
+        let Settings { mode, upstream, .. } = &app.settings;
+        let hint = if upstream.url.path().is_empty() { " (most servers need /v1 at the end)" } else { "" };
+        writeln!(out, "  {}: {mode} mode, upstream {}{hint}", app.name, upstream.url)?;
+    }
+    Ok(ExitCode::SUCCESS)
+}

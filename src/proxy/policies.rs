@@ -1,0 +1,62 @@
+//! Each app's policy, compiled and ready to serve.
+
+use std::sync::Arc;
+
+use super::{caller::ClientKeys, upstream::Upstream};
+use crate::{
+    config::{Config, ConfigError, Problem, Settings},
+    guard::Guard,
+    judge::Judge,
+    telemetry::Metrics,
+};
+
+/// The name of the policy for requests that name no app.
+const DEFAULT_APP: &str = "default";
+
+/// The default app, then the named ones.
+pub struct Policies(Vec<Arc<App>>);
+
+/// One policy. A request keeps the one it started with, through any reload.
+pub struct App {
+    pub name: String,
+    pub settings: Settings,
+    pub guard: Arc<Guard>,
+    pub(super) upstream: Upstream,
+    pub(super) judge: Option<Judge>,
+    pub(super) client_keys: Option<ClientKeys>,
+}
+
+impl Policies {
+    pub fn new(config: &Config, metrics: &Arc<Metrics>) -> Result<Self, ConfigError> {
+        let apps = config
+            .policies()
+            .map(|(name, settings)| App::new(name.unwrap_or(DEFAULT_APP), settings, metrics));
+        let apps = apps.map(|app| app.map(Arc::new)).collect::<Result<_, _>>();
+        apps.map(Self).map_err(|problem| config.source.place(problem))
+    }
+
+    pub fn root(&self) -> &Arc<App> {
+        &self.0[0]
+    }
+
+    pub fn get(&self, name: &str) -> Option<&Arc<App>> {
+        self.iter().find(|app| app.name.eq_ignore_ascii_case(name))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Arc<App>> {
+        self.0.iter()
+    }
+}
+
+impl App {
+    fn new(name: &str, settings: &Settings, metrics: &Arc<Metrics>) -> Result<Self, Problem> {
+        Ok(Self {
+            name: name.into(),
+            guard: Arc::new(Guard::new(settings, name)?),
+            upstream: Upstream::new(&settings.upstream)?,
+            judge: settings.judge.as_ref().map(|judge| Judge::new(judge, metrics.clone())).transpose()?,
+            client_keys: settings.callers.keys_env.as_ref().map(ClientKeys::read).transpose()?,
+            settings: settings.clone(),
+        })
+    }
+}

@@ -1,0 +1,4 @@
+//! Tests that drive the real binary over sockets.
+
+mod smoke;
+mod support;
