@@ -26,7 +26,7 @@ pub use self::{
 };
 use crate::{
     config::{self, choice},
-    event::Event,
+    event::{Decision, Event, Judgement},
 };
 
 /// The gateway's handle on the store.
@@ -67,6 +67,22 @@ choice! {
     pub enum Mark {
         FalsePositive = "false_positive",
         Attack = "attack",
+    }
+}
+
+/// Why scanning a stored text again would not repeat its decision, even under the same config.
+pub fn why_not_rescannable(decision: &Decision) -> Option<&'static str> {
+    let found = |categories: &[&str]| decision.findings.iter().any(|it| categories.contains(&&*it.category));
+    if decision.truncated {
+        Some("only a part of the text is stored")
+    } else if matches!(decision.judge, Some(Judgement::Answered { .. })) {
+        Some("the judge decided")
+    } else if found(&["secret", "personal_data"]) {
+        Some("the match is masked")
+    } else if found(&["prompt_leak", "tool_call", "format"]) || decision.detail.is_some() {
+        Some("it depends on the rest of the request")
+    } else {
+        None
     }
 }
 

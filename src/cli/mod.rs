@@ -2,6 +2,8 @@
 
 mod check;
 mod demo;
+mod events;
+mod replay;
 mod scan;
 mod serve;
 
@@ -38,6 +40,10 @@ enum Command {
     Scan(scan::Args),
     /// Check the config and run every rule's examples
     Check,
+    /// List, follow, export or delete stored events
+    Events(events::Args),
+    /// Show which stored decisions a config would change
+    Replay(replay::Args),
 }
 
 /// Runs the `promptgate` command with the process's arguments.
@@ -78,6 +84,8 @@ fn run(cli: Cli) -> Result<ExitCode, BoxError> {
     match cli.command.unwrap_or(Command::Serve(cli.serve)) {
         Command::Serve(args) => serve::run(args, config()?),
         Command::Scan(args) => scan::run(args, &config()?),
+        Command::Events(args) => events::run(args, &config()?),
+        Command::Replay(args) => replay::run(args, &config()?),
         Command::Check => check::run(&config()?),
     }
 }

@@ -1,0 +1,178 @@
+// The overview: totals, the chart, top rules and top offenders.
+
+import { api } from "./api.js";
+import { chart } from "./chart.js";
+import { go, h, href, live } from "./dom.js";
+import {
+  TYPES,
+  appOptions,
+  badge,
+  callerLink,
+  card,
+  counted,
+  duration,
+  empty,
+  heading,
+  number,
+  periodSwitch,
+  select,
+} from "./widgets.js";
+
+/** @typedef {import("./api.js").Overview} Overview */
+/** @typedef {(filter: import("./api.js").Params) => string} EventsLink */
+
+/** @param {import("./dom.js").Context} context */
+export function overviewView({ params, status, signal }) {
+  const scope = { since: params.since ?? "24h", app: params.app };
+  /** @type {EventsLink} */
+  const events = (filter) => href({ view: "events", ...scope, ...filter });
+  const apps = select("app", { "": "All apps", ...appOptions(status) }, scope.app);
+  apps.ariaLabel = "App";
+  apps.addEventListener("change", () => go(href({ ...params, app: apps.value })));
+
+  const offset = Math.round(-new Date().getTimezoneOffset() / 60);
+  const load = () =>
+    Promise.all([api.overview({ ...scope, utc_offset: offset }), api.offenders({ ...scope, limit: 7 })]);
+  const { element } = live(signal, load, ([overview, { offenders }]) => {
+    if (overview.total === 0) return [figures(overview, events), nothingYet()];
+    const everyone = h(
+      "a",
+      { href: href({ view: "offenders", ...scope }), "data-key": "everyone" },
+      "View all",
+    );
+    return [
+      figures(overview, events),
+      card(
+        "Decisions over time",
+        h("small", {}, `${duration(overview.step_seconds)} a bar`),
+        chart(overview),
+        legend(overview, events),
+      ),
+      h(
+        "div",
+        { class: "pair" },
+        card("Top rules", h("small", {}, "Events"), topRules(overview, events)),
+        card("Top offenders", everyone, topOffenders(offenders)),
+      ),
+    ];
+  });
+  return [
+    heading(
+      "Overview",
+      "Requests that were not clean, and what the gateway did.",
+      status.apps.length > 1 && apps,
+      periodSwitch(params, scope.since),
+    ),
+    element,
+  ];
+}
+
+function nothingYet() {
+  const help = empty(
+    "No events in this period",
+    "Clean requests leave no record. Point an app at the gateway, try a text in the ",
+    h("a", { href: href({ view: "playground" }) }, "playground"),
+    ", or start with ",
+    h("code", {}, "promptgate --demo"),
+    " to see sample traffic.",
+  );
+  return h("section", { class: "card" }, help);
+}
+
+/** @param {Overview} overview @param {EventsLink} events */
+function figures(overview, events) {
+  /** @type {(label: string, value: string, note: string, filter: import("./api.js").Params) => HTMLElement} */
+  const figure = (label, value, note, filter) =>
+    h(
+      "a",
+      { class: "card figure", href: events(filter), "data-key": label },
+      h("span", {}, label),
+      h("b", {}, value),
+      h("small", {}, note),
+    );
+  const {
+    total,
+    marked,
+    blocked,
+    would_block,
+    false_positives,
+    flagged,
+    false_positive_rate: rate,
+  } = overview;
+  return h(
+    "div",
+    { class: "figures" },
+    figure("Events", number(total), `${number(marked)} marked by you`, {}),
+    figure("Blocked", number(blocked), "Requests and replies refused", { blocked: "true" }),
+    would_block > 0
+      ? figure("Would block", number(would_block), "Let through in monitor mode", {
+          blocked: "false",
+          action: "block",
+        })
+      : figure("Redacted", number(overview.types.redacted ?? 0), "Passed without the passage", {
+          type: "redacted",
+        }),
+    figure(
+      "False-positive rate",
+      rate === null ? "–" : `${(100 * rate).toFixed(1)}%`,
+      `${number(false_positives)} of ${number(flagged)} flagged`,
+      { mark: "false_positive" },
+    ),
+  );
+}
+
+/** @param {Overview} overview @param {EventsLink} events */
+function legend({ types }, events) {
+  const present = Object.keys(TYPES).filter((type) => types[type]);
+  const keys = present.map((type) =>
+    h(
+      "a",
+      { class: `key tone-${type}`, href: events({ type }), "data-key": type },
+      TYPES[type],
+      h("b", {}, number(types[type] ?? 0)),
+    ),
+  );
+  return h("div", { class: "legend" }, keys);
+}
+
+/** @param {{name: import("./dom.js").Child, note: import("./dom.js").Child, count: number}[]} rows */
+function ranking(rows) {
+  const items = rows.map(({ name, note, count }) => {
+    const meter = h("i");
+    meter.style.width = `${(100 * count) / (rows[0]?.count ?? count)}%`;
+    return h(
+      "li",
+      {},
+      h("span", { class: "name" }, name, note),
+      h("span", { class: "meter" }, meter),
+      h("b", {}, number(count)),
+    );
+  });
+  return h("ol", { class: "ranking" }, items);
+}
+
+/** @param {Overview} overview @param {EventsLink} events */
+function topRules({ rules }, events) {
+  if (rules.length === 0)
+    return empty("No rule matched", "These events came from limits, or from what could not be read.");
+  const rows = rules.slice(0, 7).map(({ rule, events: count, false_positives }) => ({
+    name: h("a", { class: "mono", href: events({ rule }), "data-key": `rule ${rule}` }, rule),
+    note: false_positives > 0 && h("small", {}, counted(false_positives, "false positive")),
+    count,
+  }));
+  return ranking(rows);
+}
+
+/** @param {import("./api.js").Offender[]} offenders */
+function topOffenders(offenders) {
+  if (offenders.length === 0) return empty("No offenders", "No user's prompt was blocked in this period.");
+  const rows = offenders.map((offender) => ({
+    name: callerLink(offender),
+    note: [
+      offender.app !== "default" && h("small", {}, offender.app),
+      offender.locked_seconds !== null && badge("blocked", "Locked out"),
+    ],
+    count: offender.offences,
+  }));
+  return ranking(rows);
+}
