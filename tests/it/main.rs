@@ -2,5 +2,6 @@
 
 mod admin;
 mod audit;
+mod example_apps;
 mod smoke;
 mod support;
