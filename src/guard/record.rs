@@ -192,7 +192,8 @@ impl Recorder {
         from(text.ceil_char_boundary(focus.saturating_sub(self.max_chars / 2)))
     }
 
-    fn excerpt(&self, text: &str, range: Range<usize>) -> String {
+    /// A part of `text` with its secrets starred out.
+    pub fn excerpt(&self, text: &str, range: Range<usize>) -> String {
         let start = text.floor_char_boundary(range.start.saturating_sub(SECRET_REACH));
         let mut around = text[start..text.ceil_char_boundary(range.end + SECRET_REACH)].to_owned();
         self.star_out(&mut around);

@@ -128,6 +128,15 @@ impl Exchange {
         Ok(())
     }
 
+    /// Adds the prompt to the trace if that is asked for, masked as an event's text is.
+    pub fn trace_prompt(&mut self, text: impl FnOnce() -> String) {
+        self.trace.prompt(|| {
+            let star_out = |text: String, key: &str| text.replace(key, &"*".repeat(key.len()));
+            let text = api_keys(&self.key, &self.app).fold(text(), star_out);
+            self.recorder.excerpt(&text, 0..text.floor_char_boundary(Trace::MAX_PROMPT))
+        });
+    }
+
     /// Records that `what` cannot be inspected, and refuses it unless it `may_pass` by the `setting` shown.
     pub fn pass_unread(&mut self, what: String, may_pass: bool, setting: &str) -> Result<(), Failure> {
         let refused = !may_pass && self.app.settings.mode == Mode::Enforce;
@@ -222,10 +231,14 @@ impl Exchange {
                 .as_ref()
                 .map(|agent| short(&String::from_utf8_lossy(agent.as_bytes()))),
         };
-        let keys = [self.key.secret()].into_iter().chain(self.app.upstream.secret());
-        keys.filter(|key| key.len() >= SHORTEST_KEY).for_each(|key| event.star_out(key));
+        api_keys(&self.key, &self.app).for_each(|key| event.star_out(key));
         Some(event)
     }
+}
+
+/// The client's key and the provider's, which no record may hold.
+fn api_keys<'a>(key: &'a Key, app: &'a App) -> impl Iterator<Item = &'a str> {
+    [key.secret()].into_iter().chain(app.upstream.secret()).filter(|key| key.len() >= SHORTEST_KEY)
 }
 
 impl Drop for Exchange {

@@ -134,7 +134,7 @@ async fn guard_prompt(
     }
 
     exchange.trace.step("scan");
-    exchange.trace.prompt(|| parsed.prompt.newest_text(&parsed.body.data));
+    exchange.trace_prompt(|| parsed.prompt.newest_text(&parsed.body.data));
     let (guard, parsed) = (app.guard.clone(), Arc::new(parsed));
     let shared = parsed.clone();
     let mut assessment = gateway.compute(size, move || guard.assess(&shared.body.data, &shared.prompt)).await;

@@ -15,9 +15,6 @@ use opentelemetry_sdk::{
 use super::{distinct, name, score};
 use crate::event::Event;
 
-/// The most bytes of a captured prompt, since spans wait in memory for the collector.
-const MAX_PROMPT: usize = 16_000;
-
 /// A server span, with a child for each step. They end when this is dropped. The default records nothing.
 #[derive(Default)]
 pub struct Trace(Option<Box<Spans>>);
@@ -32,6 +29,9 @@ struct Spans {
 }
 
 impl Trace {
+    /// The most bytes of a captured prompt, since spans wait in memory for the collector.
+    pub const MAX_PROMPT: usize = 16_000;
+
     pub(super) fn start(
         tracer: &SdkTracer,
         headers: &HeaderMap,
@@ -85,7 +85,7 @@ impl Trace {
     pub fn prompt(&mut self, text: impl FnOnce() -> String) {
         let Some(spans) = self.recording().filter(|spans| spans.capture_prompts) else { return };
         let text = text();
-        let content = &text[..text.floor_char_boundary(MAX_PROMPT)];
+        let content = &text[..text.floor_char_boundary(Self::MAX_PROMPT)];
         let messages = serde_json::json!([{"role": "user", "parts": [{"type": "text", "content": content}]}]);
         spans.root.set_attribute(KeyValue::new("gen_ai.input.messages", messages.to_string()));
     }
