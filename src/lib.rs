@@ -16,6 +16,9 @@ mod config;
 mod detect;
 mod event;
 mod guard;
+#[cfg(any(test, feature = "internals"))]
+#[doc(hidden)]
+pub mod internals;
 mod judge;
 mod limits;
 mod net;

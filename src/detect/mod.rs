@@ -26,5 +26,8 @@ pub use self::{
     scan::{Finding, Scan},
 };
 
+#[cfg(any(test, feature = "internals"))]
+pub use self::view::View;
+
 #[cfg(test)]
 mod tests;
