@@ -29,7 +29,7 @@ use crate::config::Problem;
 
 /// Below the idle time of common servers (uvicorn and Node: 5 s), so that a request is rarely written to a
 /// connection that is being closed. Such a request could not be retried.
-const POOL_IDLE_PLAIN: Duration = Duration::from_secs(4);
+pub const POOL_IDLE_PLAIN: Duration = Duration::from_secs(4);
 /// Hosted providers keep connections for a minute or more, and a handshake with them is dear.
 const POOL_IDLE_TLS: Duration = Duration::from_secs(30);
 
@@ -58,11 +58,7 @@ impl<'a> ClientOptions<'a> {
     /// The client retries only a request that it never began to write.
     pub fn build<B: Body<Data: Send> + Send>(&self) -> Result<HttpClient<B>, Problem> {
         let secure = self.url.scheme_str() == Some("https");
-        let mut tcp = HttpConnector::new();
-        tcp.enforce_http(false);
-        tcp.set_nodelay(true);
-        tcp.set_keepalive(Some(Duration::from_secs(60)));
-        let dialer = Dialer { tcp, proxies: Arc::new(Matcher::from_env()) };
+        let dialer = Dialer { tcp: tcp_connector(), proxies: Arc::new(Matcher::from_env()) };
 
         let tls = HttpsConnectorBuilder::new().with_tls_config(client_tls(self.ca_file)?).https_or_http();
         let https = match self.versions {
@@ -81,6 +77,15 @@ impl<'a> ClientOptions<'a> {
             .http2_keep_alive_interval(Duration::from_secs(60))
             .build(Connector { https, timeout: self.connect_timeout }))
     }
+}
+
+/// Opens connections without Nagle's delay, which tokens would suffer from.
+pub fn tcp_connector() -> HttpConnector {
+    let mut tcp = HttpConnector::new();
+    tcp.enforce_http(false);
+    tcp.set_nodelay(true);
+    tcp.set_keepalive(Some(Duration::from_secs(60)));
+    tcp
 }
 
 /// Connects and shakes hands within one deadline.

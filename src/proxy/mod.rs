@@ -9,6 +9,7 @@ mod guarded;
 mod handler;
 mod headers;
 mod listener;
+mod plain;
 mod policies;
 mod relay;
 mod stream;

@@ -17,13 +17,14 @@ use super::{
     failure::{Code, Failure},
     handler::Reply,
     headers,
+    plain::Download,
     upstream::next_data,
 };
 use crate::{net::BoxError, wire::route::Route};
 
 /// What follows a relayed response's headers.
 pub(super) enum Relayed {
-    Body(Incoming),
+    Body(Download),
     /// Both ends of an upgrade, and the client's place among the open connections.
     Tunnel(OnUpgrade, OnUpgrade, Peer),
 }
@@ -85,7 +86,7 @@ impl Relayed {
         match self {
             Self::Body(body) => {
                 let length = body.size_hint().exact();
-                let next = |(mut body, exchange): (Incoming, Box<Exchange>)| async {
+                let next = |(mut body, exchange): (Download, Box<Exchange>)| async {
                     let data: Option<Bytes> =
                         exchange.app.upstream.read(&mut body).await.inspect_err(|it| exchange.count(it))?;
                     Ok::<_, BoxError>(data.map(|data| (data, (body, exchange))))

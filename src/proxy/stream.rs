@@ -5,7 +5,7 @@ use std::{pin::Pin, time::Duration};
 
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt};
-use hyper::body::{Body as _, Incoming};
+use hyper::body::Body as _;
 use tokio::time::{Instant, Sleep};
 
 use super::{
@@ -13,6 +13,7 @@ use super::{
     body::{Decoder, Reservation},
     exchange::Exchange,
     failure::Failure,
+    plain::Download,
     upstream::{broken, next_data},
 };
 use crate::guard::reply::{Check, Stream};
@@ -24,12 +25,12 @@ const MAX_BATCH: usize = 64 << 10;
 
 /// The upstream's body, decoded.
 pub(super) struct Source {
-    body: Incoming,
+    body: Download,
     decoder: Option<Decoder>,
 }
 
 impl Source {
-    pub fn new(body: Incoming, decoder: Option<Decoder>) -> Self {
+    pub fn new(body: Download, decoder: Option<Decoder>) -> Self {
         Self { body, decoder }
     }
 

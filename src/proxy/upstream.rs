@@ -1,11 +1,15 @@
 //! The call to the model provider. Dropping its future or its body cancels the call.
 
-use std::{error::Error, io, sync::OnceLock, time::Duration};
+use std::{
+    error::Error,
+    io,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use http::{HeaderValue, Request, Response, Uri, Version, header, request::Parts};
 use http_body_util::BodyExt;
-use hyper::body::{Body as _, Incoming};
 
 use super::{
     Body,
@@ -13,6 +17,7 @@ use super::{
     exchange::Exchange,
     failure::{Code, Failure},
     headers,
+    plain::{CallError, Download, Pool},
 };
 use crate::{
     config::{self, Problem},
@@ -22,10 +27,15 @@ use crate::{
 
 pub(super) struct Upstream {
     settings: config::Upstream,
-    client: HttpClient<Body>,
+    client: Client,
     /// Upgrades need HTTP/1.1, which the other client may not have negotiated.
     upgrade_client: OnceLock<Result<HttpClient<Body>, Problem>>,
     key: Option<ProviderKey>,
+}
+
+enum Client {
+    Plain(Arc<Pool>),
+    General(Box<HttpClient<Body>>),
 }
 
 struct ProviderKey {
@@ -47,10 +57,11 @@ impl Upstream {
             Ok(ProviderKey { bare: value(&key)?, bearer: value(&format!("Bearer {key}"))? })
         };
         Ok(Self {
-            client: client(
-                settings,
-                if settings.http2_only { Versions::Http2 } else { Versions::Negotiated },
-            )?,
+            client: match settings.url.0.scheme_str() {
+                _ if settings.http2_only => Client::General(client(settings, Versions::Http2)?.into()),
+                Some("http") => Client::Plain(Pool::new(&settings.url.0, settings.connect_timeout.0)),
+                _ => Client::General(client(settings, Versions::Negotiated)?.into()),
+            },
             upgrade_client: OnceLock::new(),
             key: settings.api_key_env.as_ref().map(read_key).transpose()?,
             settings: settings.clone(),
@@ -102,35 +113,46 @@ impl Upstream {
     }
 
     /// Never retries a request that may have been sent, since a completion is billed each time.
-    pub async fn send(&self, request: Request<Body>) -> Result<Response<Incoming>, Failure> {
-        let client = match request.headers().contains_key(header::UPGRADE) {
-            true => self.upgrade_client.get_or_init(|| client(&self.settings, Versions::Http1)).as_ref(),
-            false => Ok(&self.client),
+    pub async fn send(&self, request: Request<Body>) -> Result<Response<Download>, Failure> {
+        let call = async {
+            let client = match &self.client {
+                _ if request.headers().contains_key(header::UPGRADE) => {
+                    let client = self.upgrade_client.get_or_init(|| client(&self.settings, Versions::Http1));
+                    client.as_ref().map_err(|problem| CallError {
+                        while_connecting: true,
+                        cause: problem.clone().into(),
+                    })?
+                }
+                Client::General(client) => client,
+                Client::Plain(pool) => return pool.send(request).await,
+            };
+            match client.request(request).await {
+                Ok(response) => Ok(response.map(Download::from)),
+                Err(error) => Err(CallError { while_connecting: error.is_connect(), cause: error.into() }),
+            }
         };
-        let client = client.map_err(|problem| Code::UpstreamUnreachable.because(&problem.message))?;
-        let url = &self.settings.url;
-        let error = match tokio::time::timeout(self.timeout(), client.request(request)).await {
-            Ok(Ok(response)) => return Ok(response),
-            Ok(Err(error)) => error,
-            Err(_) => return Err(self.silence()),
-        };
-        let cause = causes(error.source().unwrap_or(&error));
-        let mut chain = std::iter::successors(error.source(), |cause| (*cause).source());
-        Err(if let Some(ours) = chain.clone().find_map(|cause| cause.downcast_ref::<Failure>()) {
+        let answered = tokio::time::timeout(self.timeout(), call).await.map_err(|_| self.silence())?;
+        answered.map_err(|error| self.explain(error))
+    }
+
+    fn explain(&self, CallError { while_connecting, cause }: CallError) -> Failure {
+        let (url, error): (_, &(dyn Error + 'static)) = (&self.settings.url, &*cause);
+        let mut chain = std::iter::successors(Some(error), |cause| (*cause).source());
+        let is_timeout = |cause: &io::Error| cause.kind() == io::ErrorKind::TimedOut;
+        if let Some(ours) = chain.clone().find_map(|cause| cause.downcast_ref::<Failure>()) {
             ours.clone()
-        } else if chain.any(|cause| {
-            cause.downcast_ref().is_some_and(|io: &io::Error| io.kind() == io::ErrorKind::TimedOut)
-        }) {
+        } else if chain.any(|cause| cause.downcast_ref().is_some_and(is_timeout)) {
             Code::UpstreamTimeout.because(format!("the connection to the upstream {url} timed out"))
-        } else if error.is_connect() {
-            Code::UpstreamUnreachable.because(format!("the upstream {url} is unreachable: {cause}"))
+        } else if while_connecting {
+            Code::UpstreamUnreachable.because(format!("the upstream {url} is unreachable: {}", causes(error)))
         } else {
-            Code::UpstreamError.because(format!("the upstream {url} gave no valid response: {cause}"))
-        })
+            Code::UpstreamError
+                .because(format!("the upstream {url} gave no valid response: {}", causes(error)))
+        }
     }
 
     /// The next bytes of a response, or `None` at its end.
-    pub async fn read(&self, body: &mut Incoming) -> Result<Option<Bytes>, Failure> {
+    pub async fn read(&self, body: &mut Download) -> Result<Option<Bytes>, Failure> {
         let next = tokio::time::timeout(self.timeout(), next_data(body)).await.map_err(|_| self.silence())?;
         next.map_err(|cause| broken(&cause))
     }
@@ -151,7 +173,10 @@ pub(super) fn broken(cause: &hyper::Error) -> Failure {
 }
 
 /// The next data of a body. Trailers are dropped, since they would go unread.
-pub(super) async fn next_data(body: &mut Incoming) -> Result<Option<Bytes>, hyper::Error> {
+pub(super) async fn next_data<B>(body: &mut B) -> Result<Option<Bytes>, B::Error>
+where
+    B: hyper::body::Body<Data = Bytes> + Unpin,
+{
     while !body.is_end_stream()
         && let Some(frame) = body.frame().await
     {
