@@ -116,7 +116,7 @@ impl Pump {
     /// The next bytes for the client.
     async fn next(&mut self) -> Option<Bytes> {
         // Time spent waiting for the client is not the upstream's silence.
-        self.heard = Instant::now();
+        self.heard += self.spoke.elapsed();
         while !self.done {
             let (out, ending) = match std::mem::take(&mut self.it.first) {
                 first if !first.is_empty() => (self.push(first.into()).await?, None),

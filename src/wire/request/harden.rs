@@ -58,6 +58,12 @@ fn text_part(part_type: &str) -> String {
 pub(super) fn system_site(dialect: Dialect, root: Value) -> Option<Site> {
     match dialect {
         Dialect::Completions => None,
+        // Instructions could take the place of the stored prompt's own.
+        Dialect::Responses
+            if root.get("instructions").is_none() && root.get("prompt").is_some_and(Value::is_object) =>
+        {
+            user_site(dialect, root)
+        }
         // An input item would be stored, and pile up along a chain of responses.
         Dialect::Responses => Site::start_of(root, "instructions", "input_text"),
         Dialect::Messages => match root.get("system").filter(|blocks| blocks.items().next().is_some()) {
@@ -127,6 +133,7 @@ mod tests {
             ),
             (Responses, r#"{ }"#, r#"{"instructions":"H" }"#),
             (Responses, r#"{"instructions":null}"#, r#"{"instructions":"H"}"#),
+            (Responses, r#"{"prompt":{"id":"p"},"input":"a"}"#, r#"{"prompt":{"id":"p"},"input":"H\n\na"}"#),
             (Messages, r#"{"n":1.0}"#, r#"{"system":"H","n":1.0}"#),
             (
                 Messages,
