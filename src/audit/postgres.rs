@@ -1,13 +1,7 @@
 //! The PostgreSQL driver, with TLS and a deadline on every exchange.
 
-use std::{fmt::Write, sync::Arc, time::Duration};
+use std::{fmt::Write, time::Duration};
 
-use rustls::{
-    DigitallySignedStruct, SignatureScheme,
-    client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
-    crypto::{self, WebPkiSupportedAlgorithms},
-    pki_types::{CertificateDer, ServerName, UnixTime},
-};
 use tokio::task::AbortHandle;
 use tokio_postgres::{
     Client,
@@ -31,11 +25,12 @@ pub struct Postgres {
 
 impl Postgres {
     pub async fn open(url: &PostgresUrl) -> Result<Self, Error> {
-        let mut tls = net::client_tls(url.ca_file.as_deref()).map_err(failed)?;
-        if !url.verify {
-            let algorithms = tls.crypto_provider().signature_verification_algorithms;
-            tls.dangerous().set_certificate_verifier(Arc::new(AnyCertificate(algorithms)));
-        }
+        let tls = match url.verify {
+            true => net::client_tls(url.ca_file.as_deref()).map_err(failed)?,
+            // libpq's `prefer` and `require` encrypt without asking who the server is, and stock servers
+            // rely on that: their certificates are self-signed.
+            false => net::unverified_client_tls(),
+        };
         let connecting = url.config.connect(MakeRustlsConnect::new(tls));
         let (client, socket) = within(CONNECT_TIMEOUT, connecting).await?;
         let encoding = socket.parameter("server_encoding").unwrap_or("UTF8");
@@ -97,44 +92,4 @@ fn row(row: &tokio_postgres::Row) -> Result<Row, tokio_postgres::Error> {
         Ok(value.unwrap_or(Value::Null))
     });
     values.collect::<Result<_, _>>().map(Row)
-}
-
-/// libpq's `prefer` and `require` encrypt without asking who the server is, and stock servers rely on that:
-/// their certificates are self-signed.
-#[derive(Debug)]
-struct AnyCertificate(WebPkiSupportedAlgorithms);
-
-impl ServerCertVerifier for AnyCertificate {
-    fn verify_server_cert(
-        &self,
-        _: &CertificateDer,
-        _: &[CertificateDer],
-        _: &ServerName,
-        _: &[u8],
-        _: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        crypto::verify_tls12_signature(message, certificate, signature, &self.0)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        crypto::verify_tls13_signature(message, certificate, signature, &self.0)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.0.supported_schemes()
-    }
 }
