@@ -72,7 +72,7 @@ impl Server {
     /// requests finish, up to `server.drain_timeout`, and writes out what is queued.
     pub async fn run(self, shutdown: impl Future<Output = ()>) {
         let Self { gateway, admin, reload, config, listeners: [(proxy, _), (admin_listener, _)] } = self;
-        let limits = config.root.server.clone();
+        let (limits, is_announced) = (config.root.server.clone(), !config.is_for_one_command());
         let (stop_accepting, stopped) = oneshot::channel();
         let shared = gateway.clone();
         let handler = move |peer, request| proxy::handle(shared.clone(), peer, request);
@@ -86,7 +86,9 @@ impl Server {
         let deadline = async {
             shutdown.await;
             let server = gateway.policies().root().settings.server.clone();
-            tracing::info!("shutting down: open requests have {} to finish", server.drain_timeout);
+            if is_announced {
+                tracing::info!("shutting down: open requests have {} to finish", server.drain_timeout);
+            }
             gateway.begin_drain();
             tokio::time::sleep(server.drain_delay.0).await;
             let _ = stop_accepting.send(());

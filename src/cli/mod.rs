@@ -2,8 +2,12 @@
 
 mod check;
 mod demo;
+mod describe;
 mod events;
+mod health;
+mod init;
 mod replay;
+mod run;
 mod scan;
 mod serve;
 
@@ -44,6 +48,19 @@ enum Command {
     Events(events::Args),
     /// Show which stored decisions a config would change
     Replay(replay::Args),
+    /// Write a config file, unless there is one
+    Init(init::Args),
+    /// Run a command behind a gateway of its own, and sum up what was decided
+    Run(run::Args),
+    /// Exit with status 0 if a running gateway is healthy
+    Health(health::Args),
+    /// Print a completion script for a shell
+    Completions {
+        #[arg(ignore_case = true)]
+        shell: clap_complete::Shell,
+    },
+    /// Print the JSON Schema of the config file, for editors
+    Schema,
 }
 
 /// Runs the `promptgate` command with the process's arguments.
@@ -87,5 +104,10 @@ fn run(cli: Cli) -> Result<ExitCode, BoxError> {
         Command::Events(args) => events::run(args, &config()?),
         Command::Replay(args) => replay::run(args, &config()?),
         Command::Check => check::run(&config()?),
+        Command::Init(args) => init::run(args, cli.config.as_deref().unwrap_or(Path::new(DEFAULT_CONFIG))),
+        Command::Run(args) => run::run(args, config()?),
+        Command::Health(args) => health::run(args, config),
+        Command::Completions { shell } => describe::completions(shell),
+        Command::Schema => describe::schema(),
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{
     io::{self, Write},
-    net::SocketAddr,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     process::ExitCode,
 };
 
@@ -53,7 +53,7 @@ impl SettingFlags {
         let Self { listen, admin_listen, upstream, mode, log_format, audit_url } = self;
         // Parsed here because clap would repeat a bad value, password and all.
         let audit_url = audit_url.map(|url| url.parse::<AuditUrl>()).transpose()?;
-        Ok(Flags { listen, admin_listen, upstream, mode, log_format, audit_url, stand_in: None })
+        Ok(Flags { listen, admin_listen, upstream, mode, log_format, audit_url, ..Flags::default() })
     }
 }
 
@@ -76,8 +76,7 @@ pub fn run(args: Args, config: Config) -> Result<ExitCode, BoxError> {
 
 /// The runtime that a gateway runs on.
 pub fn runtime() -> io::Result<runtime::Runtime> {
-    // Each stream takes two descriptors, and the usual soft limit is 1,024. The hard limit stays as it is.
-    let _ = rlimit::increase_nofile_limit(1 << 20);
+    allow_many_connections();
     match std::thread::available_parallelism().map_or(1, usize::from) {
         // With one core, the scheduler that needs no locks is the quicker.
         1 => runtime::Builder::new_current_thread().enable_all().build(),
@@ -85,25 +84,34 @@ pub fn runtime() -> io::Result<runtime::Runtime> {
     }
 }
 
+/// Each stream takes two descriptors, and the usual soft limit is 1,024. The hard limit stays as it is.
+pub fn allow_many_connections() {
+    let _ = rlimit::increase_nofile_limit(1 << 20);
+}
+
+/// Where a client on this machine reaches a listener, which may be bound to every address.
+pub fn reachable(listener: SocketAddr) -> SocketAddr {
+    match listener {
+        _ if !listener.ip().is_unspecified() => listener,
+        SocketAddr::V4(_) => (Ipv4Addr::LOCALHOST, listener.port()).into(),
+        SocketAddr::V6(_) => (Ipv6Addr::LOCALHOST, listener.port()).into(),
+    }
+}
+
 /// The URLs at which a client on this machine reaches the proxy and the admin listener.
 pub fn local_urls(server: &Server) -> [String; 2] {
-    let url = |mut address: SocketAddr, secure: bool| {
-        if address.ip().is_unspecified() {
-            address.set_ip(if address.is_ipv4() {
-                [127, 0, 0, 1].into()
-            } else {
-                std::net::Ipv6Addr::LOCALHOST.into()
-            });
-        }
-        format!("{}://{address}", if secure { "https" } else { "http" })
-    };
+    let url = |address, secure| format!("{}://{}", if secure { "https" } else { "http" }, reachable(address));
     let root = &server.config().root;
     [url(server.address(), root.server.tls.is_some()), url(server.admin_address(), root.admin.tls.is_some())]
 }
 
+pub fn dashboard_url(server: &Server) -> String {
+    let [_, admin] = local_urls(server);
+    admin + &server.admin.sign_in_path().unwrap_or("/admin/security".into())
+}
+
 fn announce(server: &Server) {
-    let ([proxy, admin], root) = (local_urls(server), &server.config().root);
-    let dashboard = admin + &server.admin.sign_in_path().unwrap_or("/admin/security".into());
+    let ([proxy, _], dashboard, root) = (local_urls(server), dashboard_url(server), &server.config().root);
     let (version, upstream, mode) = (env!("CARGO_PKG_VERSION"), &root.upstream.url, root.mode);
     let export = format!("export OPENAI_BASE_URL={proxy}/v1");
     if root.log.format == LogFormat::Json {

@@ -11,7 +11,7 @@ use toml::{
 use super::{Config, ConfigError, Problem, Rule, Settings, Source, Version, read_text};
 
 /// Keys that belong to the process, which an app cannot have its own of.
-const PROCESS_WIDE: [&str; 13] = [
+pub(super) const PROCESS_WIDE: [&str; 13] = [
     "version",
     "server",
     "admin",

@@ -11,6 +11,7 @@ mod limits;
 mod load;
 mod policy;
 mod reply;
+mod schema;
 mod server;
 mod values;
 
@@ -22,7 +23,7 @@ use serde::Deserialize;
 pub use self::{
     alerts::*, audit::*, detect::*, error::*, judge::*, limits::*, policy::*, reply::*, server::*, values::*,
 };
-pub(crate) use self::{file::*, flags::*};
+pub(crate) use self::{file::*, flags::*, schema::json_schema};
 
 /// A checked configuration: the default policy, and one for each app.
 #[derive(Clone, Debug, Default)]
@@ -74,6 +75,7 @@ pub(crate) struct Settings {
 /// The format version; there is only one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(try_from = "u32")]
+#[schemars(extend("const" = 1))]
 pub(crate) struct Version;
 
 impl TryFrom<u32> for Version {

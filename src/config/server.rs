@@ -107,6 +107,12 @@ impl Default for Upstream {
     }
 }
 
+impl Upstream {
+    pub fn is_openai(&self) -> bool {
+        self.url.0.host().is_some_and(|host| host.to_ascii_lowercase().ends_with(".openai.com"))
+    }
+}
+
 /// Who may call, and how they are told apart.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]

@@ -272,6 +272,7 @@ impl fmt::Display for Size {
 /// A number from 0 to 1.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(try_from = "f32")]
+#[schemars(extend("minimum" = 0, "maximum" = 1))]
 pub struct Fraction(pub f32);
 
 impl TryFrom<f32> for Fraction {

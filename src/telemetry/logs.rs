@@ -29,10 +29,15 @@ static QUEUE: Queue = Queue::new();
 pub fn init_logs(config: &Log) {
     let colour =
         io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+    init_logs_to(config, colour, io::stderr());
+}
+
+/// As [`init_logs`], with another place than standard error.
+pub fn init_logs_to(config: &Log, colour: bool, mut output: impl Write + Send + 'static) {
     if tracing::subscriber::set_global_default(subscriber(config, colour, || &QUEUE)).is_ok() {
-        std::thread::spawn(|| {
+        std::thread::spawn(move || {
             loop {
-                QUEUE.write_next(&mut io::stderr());
+                QUEUE.write_next(&mut output);
             }
         });
     }

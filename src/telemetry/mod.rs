@@ -10,7 +10,7 @@ mod trace;
 
 pub use self::{
     alerts::Alerts,
-    logs::{flush_logs, init_logs, log_event},
+    logs::{flush_logs, init_logs, init_logs_to, log_event},
     metrics::Metrics,
     otel::Otel,
     trace::Trace,
