@@ -120,11 +120,17 @@ fn announce(server: &Server) {
     }
     let apps: String =
         server.config().apps.keys().map(|app| format!("  App {app}: {proxy}/{app}/v1\n")).collect();
+    // OpenAI has no Messages API, and following this advice would send it an Anthropic key.
+    let anthropic = if root.upstream.is_openai() {
+        String::new()
+    } else {
+        format!("  export ANTHROPIC_BASE_URL={proxy}\n")
+    };
     // A closed terminal is no reason to stop serving.
     let _ = writeln!(
         io::stderr(),
-        "promptgate {version} is guarding {upstream} in {mode} mode. Point an app at it:\n\n  {export}\n  \
-         export ANTHROPIC_BASE_URL={proxy}\n{apps}\nDashboard: {dashboard}\n"
+        "promptgate {version} is guarding {upstream} in {mode} mode. Point an app at it:\n\n  {export}\n\
+         {anthropic}{apps}\nDashboard: {dashboard}\n"
     );
 }
 
