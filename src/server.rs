@@ -53,7 +53,7 @@ impl Server {
             bound.map_err(|cause| StartError::Listen(address, cause))
         };
         let listeners = [bind(server.listen.0, proxy_tls)?, bind(admin.listen.0, admin_tls)?];
-        warn_of_open_key(&config);
+        warn_of_likely_mistakes(&config);
         let admin = Arc::new(Admin::new(gateway.clone(), admin.tls.is_some()));
         Ok(Self { gateway, admin, reload: Arc::default(), config, listeners })
     }
@@ -138,7 +138,7 @@ async fn follow_config(gateway: Arc<Gateway>, started_with: Config, asked: &Noti
                 for setting in needs_restart(&started_with.root, &config.root) {
                     tracing::warn!("`{setting}` has changed, which needs a restart to take effect");
                 }
-                warn_of_open_key(&config);
+                warn_of_likely_mistakes(&config);
                 tracing::info!("config reloaded");
                 if config.files() != files {
                     files = config.files();
@@ -191,9 +191,12 @@ fn needs_restart(old: &Settings, new: &Settings) -> impl Iterator<Item = &'stati
     settings.into_iter().filter_map(|(name, has_changed)| has_changed.then_some(name))
 }
 
-fn warn_of_open_key(config: &Config) {
+fn warn_of_likely_mistakes(config: &Config) {
     let listen = config.root.server.listen.0;
     for (app, Settings { upstream, callers, .. }) in config.policies() {
+        if let Some(doubt) = upstream.doubt() {
+            tracing::warn!(app, "check the upstream {}: {doubt}", upstream.url);
+        }
         if upstream.api_key_env.is_some() && callers.keys_env.is_none() && !listen.ip().is_loopback() {
             tracing::warn!(
                 app,

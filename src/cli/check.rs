@@ -49,7 +49,7 @@ pub fn run(config: &Config) -> Result<ExitCode, BoxError> {
     writeln!(out, "{name} is valid, and all {examples} rule examples pass.")?;
     for app in policies.iter() {
         let Settings { mode, upstream, .. } = &app.settings;
-        let hint = if upstream.url.path().is_empty() { " (most servers need /v1 at the end)" } else { "" };
+        let hint = upstream.doubt().map(|doubt| format!(" ({doubt})")).unwrap_or_default();
         writeln!(out, "  {}: {mode} mode, upstream {}{hint}", app.name, upstream.url)?;
     }
     Ok(ExitCode::SUCCESS)

@@ -111,6 +111,20 @@ impl Upstream {
     pub fn is_openai(&self) -> bool {
         self.url.0.host().is_some_and(|host| host.to_ascii_lowercase().ends_with(".openai.com"))
     }
+
+    /// What is probably wrong with the URL. It is not refused, since a server may lay out its paths as it likes.
+    pub fn doubt(&self) -> Option<&'static str> {
+        let (host, path) = (self.url.0.host().unwrap_or_default(), self.url.path());
+        if path.is_empty() && !host.ends_with(".azure.com") {
+            Some("most servers need /v1 at the end")
+        } else if path.ends_with("/v1/v1") {
+            Some("it has /v1 twice; most servers need it once")
+        } else if ["/completions", "/responses", "/messages"].iter().any(|end| path.ends_with(end)) {
+            Some("give the base URL, which usually ends in /v1, and not an endpoint")
+        } else {
+            None
+        }
+    }
 }
 
 /// Who may call, and how they are told apart.
