@@ -22,13 +22,16 @@ pub(crate) fn text_lines<'a>(
     } else {
         Box::new(input)
     };
-    Ok(input.lines().map(|line| match line {
-        // Concatenated files have a mark at the start of each.
-        Ok(line) => Ok(line.strip_prefix('\u{feff}').map(Into::into).unwrap_or(line)),
-        Err(cause) if cause.kind() == io::ErrorKind::InvalidData => {
-            Err(invalid("not UTF-8; save it as UTF-8"))
+    Ok(input.lines().flat_map(|line| match line {
+        // Concatenated files have a mark at the start of each, and old Mac files end lines in a bare CR.
+        Ok(line) => {
+            let line = line.strip_prefix('\u{feff}').unwrap_or(&line).trim_end_matches('\r');
+            line.split('\r').map(|line| Ok(line.into())).collect()
         }
-        Err(cause) => Err(cause),
+        Err(cause) if cause.kind() == io::ErrorKind::InvalidData => {
+            vec![Err(invalid("not UTF-8; save it as UTF-8"))]
+        }
+        Err(cause) => vec![Err(cause)],
     }))
 }
 
@@ -74,6 +77,7 @@ mod tests {
             |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect::<Vec<_>>();
         for bytes in [
             "\u{feff}a = \"é\"\r\nb\n".into(),
+            "a = \"é\"\rb\r".into(),
             utf16("\u{feff}a = \"é\"\r\nb\r\n", u16::to_le_bytes),
             utf16("\u{feff}a = \"é\"\nb\n", u16::to_be_bytes),
             utf16("a = \"é\"\nb\n", u16::to_le_bytes),
