@@ -2,6 +2,9 @@
 
 mod admin;
 mod audit;
+mod commands;
+mod docs;
 mod example_apps;
+mod network;
 mod smoke;
 mod support;
