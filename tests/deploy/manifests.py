@@ -6,6 +6,7 @@ import re
 import shlex
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import yaml
 
@@ -28,29 +29,29 @@ DOT_ENV = {"PROMPTGATE_ADMIN_TOKEN": ADMIN_TOKEN, "REDIS_PASSWORD": REDIS_PASSWO
 class Launch:
     """A process as a manifest describes it. Paths are those inside the container."""
 
-    arguments: list
-    variables: dict
-    files: dict
+    arguments: list[str]
+    variables: dict[str, str]
+    files: dict[str, str]
     workdir: str
     user: int
-    writable: list = field(default_factory=list)
+    writable: list[str] = field(default_factory=list)
     # The ports and paths that are probed over the network.
-    probes: list = field(default_factory=list)
+    probes: list[tuple[int, str]] = field(default_factory=list)
     # Seconds from SIGTERM to SIGKILL.
     grace: int = 0
 
 
-def instruction(name):
+def instruction(name: str) -> str:
     """The arguments of the final stage's instruction of that name."""
     stage = (DEPLOY / "Dockerfile").read_text().replace("\\\n", " ").rsplit("\nFROM ", 1)[1]
-    return re.search(rf"^{name} (.*)$", stage, re.MULTILINE)[1]
+    return str(re.findall(rf"^{name} (.*)$", stage, re.MULTILINE)[0])
 
 
-def health_check():
-    return json.loads(instruction("HEALTHCHECK").split(" CMD ")[1])[1:]
+def health_check() -> list[str]:
+    return list(json.loads(instruction("HEALTHCHECK").split(" CMD ")[1])[1:])
 
 
-def image():
+def image() -> Launch:
     source, target = instruction("COPY(?! --)").split()
     return Launch(
         arguments=json.loads(instruction("ENTRYPOINT"))[1:],
@@ -62,7 +63,7 @@ def image():
     )
 
 
-def compose(name):
+def compose(name: str) -> Launch:
     text = (DEPLOY / "compose/compose.yaml").read_text()
     text = re.sub(r"\$\{(\w+)[^}]*\}", lambda found: DOT_ENV[found[1]], text)
     service, launch = yaml.safe_load(text)["services"][name], image()
@@ -76,20 +77,20 @@ def compose(name):
     return launch
 
 
-def objects(name):
+def objects(name: str) -> dict[str, Any]:
     return {it["kind"]: it for it in yaml.safe_load_all((DEPLOY / "kubernetes" / name).read_text())}
 
 
-def pod(name):
+def pod(name: str) -> Any:
     return objects(name)["Deployment"]["spec"]["template"]["spec"]
 
 
-def gateway_container(name):
+def gateway_container(name: str) -> Any:
     containers = pod(name).get("initContainers", []) + pod(name)["containers"]
     return next(it for it in containers if it["name"] == "promptgate")
 
 
-def kubernetes(name):
+def kubernetes(name: str) -> Launch:
     container, launch = gateway_container(name), image()
     secret, config = objects("secret.yaml")["Secret"], objects(name)["ConfigMap"]
     launch.arguments += container["args"]
@@ -117,7 +118,7 @@ def kubernetes(name):
     return launch
 
 
-def systemd():
+def systemd() -> Launch:
     unit = dict(
         re.findall(r"^(\w+)=(.*)$", (DEPLOY / "systemd/promptgate.service").read_text(), re.MULTILINE)
     )
@@ -134,7 +135,7 @@ def systemd():
     )
 
 
-def all_launches():
+def all_launches() -> dict[str, Launch]:
     return {
         "image": image(),
         "compose": compose("gateway-1"),

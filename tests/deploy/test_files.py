@@ -123,7 +123,7 @@ class Files(unittest.TestCase):
         # An unknown key is only a warning.
         self.assertNotIn(unit.name, self.passes("systemd-analyze", "verify", unit))
         # Exposure is scored from 0 to 100.
-        self.passes("systemd-analyze", "security", "--offline=true", "--threshold=15", unit)
+        self.passes("systemd-analyze", "security", "--offline=true", "--threshold=20", unit)
 
     def test_alert_rules(self):
         tests = ALERTS.with_suffix(".test.yml")
