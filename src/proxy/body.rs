@@ -196,9 +196,12 @@ impl Collector {
     }
 
     fn check_size(&self, length: usize) -> Result<(), Failure> {
-        let too_large =
-            || format!("the body is larger than `server.max_body` ({})", crate::config::Size(self.max));
-        if length > self.max { Err(self.too_large.because(too_large())) } else { Ok(()) }
+        if length > self.max { Err(self.oversize()) } else { Ok(()) }
+    }
+
+    fn oversize(&self) -> Failure {
+        let max = crate::config::Size(self.max);
+        self.too_large.because(format!("the body is larger than `server.max_body` ({max})"))
     }
 }
 
@@ -227,8 +230,9 @@ impl Write for Sink {
 impl Decoder {
     /// `corrupt` is the code for data that does not decode.
     pub fn new(codings: &Codings, collector: Collector, corrupt: Code) -> Result<Self, Failure> {
+        let max = collector.max;
         let sink = Sink(Arc::new(Mutex::new((collector, None))));
-        let writer = codings.decoder(Box::new(sink.clone()));
+        let writer = codings.decoder(Box::new(sink.clone()), max);
         Ok(Self {
             writer: writer.map_err(|cause| Code::Overloaded.because(cause.to_string()))?,
             sink,
@@ -241,6 +245,7 @@ impl Decoder {
         let (collector, failure) = &mut *self.sink.0.lock().unwrap_or_else(PoisonError::into_inner);
         match (failure.clone(), written) {
             (Some(failure), _) => Err(failure),
+            (_, Err(cause)) if cause.kind() == io::ErrorKind::FileTooLarge => Err(collector.oversize()),
             (_, Err(cause)) => {
                 Err(self.corrupt.because(format!("the body does not match its content encoding: {cause}")))
             }

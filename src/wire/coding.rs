@@ -2,10 +2,13 @@
 
 use std::io::{self, Write};
 
+use brotli_decompressor::{BrotliDecoderParameter, DecompressorWriter};
 use flate2::write::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 
 /// Each layer has a window of its own in memory.
 const MAX_LAYERS: usize = 2;
+/// 8 MB, the most that RFC 9659 lets a sender use. The library's own limit is 128 MB.
+const ZSTD_WINDOW_LOG: u32 = 23;
 
 /// A coding that cannot be read.
 #[derive(Debug, thiserror::Error)]
@@ -33,10 +36,8 @@ impl Codings {
                     "deflate" => {
                         layers.0.push(|next| Ok(Box::new(Deflate { next: Some(next), decoder: None })))
                     }
-                    "br" => layers
-                        .0
-                        .push(|next| Ok(Box::new(brotli_decompressor::DecompressorWriter::new(next, 8192)))),
-                    "zstd" => layers.0.push(|next| Ok(Box::new(zstd::stream::write::Decoder::new(next)?))),
+                    "br" => layers.0.push(brotli),
+                    "zstd" => layers.0.push(zstd),
                     _ => return Err(UnknownCoding(name.chars().take(64).collect())),
                 }
             }
@@ -48,9 +49,42 @@ impl Codings {
         self.0.is_empty()
     }
 
-    /// A writer that decodes into `sink`. Flush it to get all that can be decoded so far.
-    pub fn decoder(&self, sink: Decoder) -> io::Result<Decoder> {
-        self.0.iter().try_fold(sink, |next, layer| layer(next))
+    /// A writer that decodes into `sink`. Flush it to get all that can be decoded so far. One layer hands
+    /// the next at most `max` bytes, since those might decode to nothing and never meet the sink's limit.
+    pub fn decoder(&self, sink: Decoder, max: usize) -> io::Result<Decoder> {
+        self.0.iter().enumerate().try_fold(sink, |next, (nth, layer)| {
+            layer(if nth == 0 { next } else { Box::new(Capped { next, room: max }) })
+        })
+    }
+}
+
+fn brotli(next: Decoder) -> io::Result<Decoder> {
+    let mut decoder = DecompressorWriter::new(next, 8192);
+    // This extension, which `br` does not include, fills up to 1 GB before any output.
+    decoder.set_parameter(BrotliDecoderParameter::BROTLI_DECODER_PARAM_LARGE_WINDOW, 0);
+    Ok(Box::new(decoder))
+}
+
+fn zstd(next: Decoder) -> io::Result<Decoder> {
+    let mut decoder = zstd::stream::write::Decoder::new(next)?;
+    decoder.window_log_max(ZSTD_WINDOW_LOG)?;
+    Ok(Box::new(decoder))
+}
+
+/// Fails with `FileTooLarge` once it has no room left.
+struct Capped {
+    next: Decoder,
+    room: usize,
+}
+
+impl Write for Capped {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.room = self.room.checked_sub(bytes.len()).ok_or(io::ErrorKind::FileTooLarge)?;
+        self.next.write_all(bytes).map(|()| bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.next.flush()
     }
 }
 
