@@ -9,6 +9,9 @@ pub mod route;
 pub mod splice;
 pub mod sse;
 
+/// How much of a tool's name picks the rules for its texts. It is read again for each of them.
+pub const MAX_TOOL_NAME: usize = 256;
+
 /// The shape of an API's requests and replies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dialect {

@@ -17,6 +17,7 @@ use crate::{
     event::{Direction, EventKind, Outcome},
     guard::{Guard, Recorder, record::Flag},
     wire::{
+        MAX_TOOL_NAME,
         reply::{Channel, End, Kind, Piece, Progress, Reading},
         splice::{self, Splice},
     },
@@ -293,7 +294,8 @@ impl Validator {
         let (mut named, mut name) = (None, String::new());
         for (Channel { group, slot, .. }, lane) in closing {
             if lane.kind == Kind::ToolName {
-                (named, name) = (Some((group, slot)), lane.text.clone());
+                let end = lane.text.floor_char_boundary(MAX_TOOL_NAME);
+                (named, name) = (Some((group, slot)), lane.text[..end].into());
             }
             let tool = if lane.is_call() && named == Some((group, slot)) { &name } else { "" };
             self.close(lane, tool);

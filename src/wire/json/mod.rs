@@ -124,6 +124,12 @@ impl<'j> Value<'j> {
         })
     }
 
+    /// The place of at most the first `max` bytes of a string, as it is written.
+    pub fn string_start(self, max: usize) -> Option<Text> {
+        let text = self.string()?;
+        Some(Text { end: text.start + text.raw(self.text).floor_char_boundary(max) as u32, ..text })
+    }
+
     /// A string's text, or any other value's own JSON as text.
     pub fn as_text(self) -> Text {
         let Node { start, end, .. } = self.node();

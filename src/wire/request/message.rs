@@ -1,6 +1,6 @@
 //! Messages, items and their parts.
 
-use super::{Reader, SpanKind};
+use super::{Reader, SpanKind, tool_name};
 use crate::{config::Role, wire::json::Value};
 
 impl<'j> Reader<'j> {
@@ -162,14 +162,13 @@ impl<'j> Reader<'j> {
     }
 
     fn remember_call(&mut self, call: Value<'j>, function: Value<'j>) {
-        let name = function.get("name").and_then(Value::string);
-        if let Some((id, name)) = call.get("call_id").or(call.get("id")).zip(name) {
+        if let Some((id, name)) = call.get("call_id").or(call.get("id")).zip(tool_name(function)) {
             self.calls.insert(id.raw(), name);
         }
     }
 
     fn called_tool(&self, result: Value<'j>) -> Option<crate::wire::json::Text> {
         let id = ["tool_call_id", "call_id", "tool_use_id"].into_iter().find_map(|key| result.get(key));
-        id.and_then(|id| self.calls.get(id.raw()).copied()).or_else(|| result.get("name")?.string())
+        id.and_then(|id| self.calls.get(id.raw()).copied()).or_else(|| tool_name(result))
     }
 }

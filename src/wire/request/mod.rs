@@ -10,7 +10,7 @@ use std::collections::HashMap;
 
 pub use self::harden::Site;
 use super::{
-    Dialect, each_string,
+    Dialect, MAX_TOOL_NAME, each_string,
     json::{Json, JsonError, Text, Value},
 };
 use crate::config::Role;
@@ -143,6 +143,10 @@ pub fn read(dialect: Dialect, body: &str) -> Result<Prompt, RequestError> {
     })
 }
 
+fn tool_name(named: Value) -> Option<Text> {
+    named.get("name")?.string_start(MAX_TOOL_NAME)
+}
+
 struct Reader<'j> {
     prompt: Prompt,
     turn: u32,
@@ -203,7 +207,7 @@ impl<'j> Reader<'j> {
     /// A tool definition, whose schema can hold prose at any depth, even in a key.
     fn definition(&mut self, tool: Value<'j>) {
         let named = tool.get("function").or(tool.get("custom")).unwrap_or(tool);
-        let name = named.get("name").and_then(Value::string);
+        let name = tool_name(named);
         let outer = std::mem::replace(&mut self.tool, name);
         for (key, value) in tool.members() {
             match &*key {
@@ -316,6 +320,13 @@ mod tests {
         let expected =
             ["*user:ask", "assistant[find]:{}", "tool:about", "tool:mcp", "tool:prose", "tool[find]:found"];
         assert_eq!(spans(Dialect::Responses, body), expected);
+    }
+
+    #[test]
+    fn a_long_tool_name_is_scanned_whole_but_labels_by_its_start() {
+        let name = "é".repeat(MAX_TOOL_NAME);
+        let body = serde_json::json!({"tools": [{"name": name}]});
+        assert_eq!(spans(Dialect::Messages, body), [format!("tool[{}]:{name}", &name[..MAX_TOOL_NAME])]);
     }
 
     #[test]
