@@ -19,7 +19,13 @@ pub(super) fn joined<'a>(parts: &'a [Cow<str>]) -> Cow<'a, str> {
 /// must not end up empty, which some APIs refuse.
 pub(super) fn replace(parts: &mut [Cow<str>], ranges: &[(Range<usize>, &str)]) {
     let mut ranges = ranges.to_vec();
-    ranges.sort_by_key(|(range, _)| range.start);
+    ranges.sort_by_key(|(range, _)| (range.start, usize::MAX - range.end));
+    // Overlaps are joined, or each part could meet every range.
+    ranges.dedup_by(|(next, _), (kept, _)| {
+        let overlaps = next.start < kept.end;
+        kept.end = if overlaps { kept.end.max(next.end) } else { kept.end };
+        overlaps
+    });
     let (mut start, mut rest) = (0, &ranges[..]);
     for part in parts {
         let end = start + part.len();
@@ -41,17 +47,16 @@ pub(super) fn replace(parts: &mut [Cow<str>], ranges: &[(Range<usize>, &str)]) {
 /// Applies `splices`, whose new text needs no escaping. If `text` is JSON, it still is afterwards.
 pub(super) fn edit(text: &str, mut splices: Vec<Splice>) -> String {
     let Some(json) = Json::embedded(text) else { return splice::apply(text, splices) };
-    let leaves: Vec<Value> = json.leaves().collect();
+    // Field names and numbers that a passage merely runs across are kept.
+    let is_prose = |leaf: Value| leaf.string().is_some() && (!leaf.is_key() || leaf.raw().contains(' '));
+    let leaves: Vec<_> = json.leaves().map(|leaf| (leaf, is_prose(leaf))).collect();
     splices.sort_by_key(|splice| splice.range.start);
     let mut confined = Vec::new();
     for Splice { range, with } in splices {
-        let first = leaves.partition_point(|leaf| leaf.as_text().range().end <= range.start);
-        let touched = leaves[first..].iter().take_while(|leaf| leaf.as_text().range().start < range.end);
-        // Field names and numbers that a passage merely runs across are kept.
-        let is_prose =
-            |leaf: &&Value| leaf.string().is_some() && (!leaf.is_key() || leaf.raw().contains(' '));
-        let has_prose = touched.clone().any(|leaf| is_prose(&leaf));
-        for (nth, leaf) in touched.filter(|leaf| !has_prose || is_prose(leaf)).enumerate() {
+        let first = leaves.partition_point(|(leaf, _)| leaf.as_text().range().end <= range.start);
+        let touched = leaves[first..].iter().take_while(|(leaf, _)| leaf.as_text().range().start < range.end);
+        let has_prose = touched.clone().any(|(_, is_prose)| *is_prose);
+        for (nth, (leaf, _)) in touched.filter(|(_, is_prose)| !has_prose || *is_prose).enumerate() {
             let with = if nth == 0 { with.as_str() } else { "" };
             confined.push(match leaf.string().map(|string| string.range()) {
                 Some(string) => {

@@ -63,8 +63,8 @@ pub struct Recorder {
     max_chars: usize,
     hides_personal_data: bool,
     decision: Option<Box<Decision>>,
-    /// Flags seen. Past a bound, only a graver one is worth the work of recording.
-    flags: usize,
+    /// Texts and findings described so far. Past a bound, only a graver flag is worth the work.
+    described: usize,
 }
 
 impl Recorder {
@@ -91,15 +91,15 @@ impl Recorder {
     }
 
     pub(super) fn flag(&mut self, flag: Flag) {
-        self.flags += 1;
         let is_graver =
             self.decision().is_none_or(|kept| (flag.kind, flag.action) > (kept.kind, kept.action));
-        if self.flags > 4 * MAX_FINDINGS && !is_graver {
+        if self.described > 4 * MAX_FINDINGS && !is_graver {
             return;
         }
         let mut findings: Vec<_> = flag.findings.iter().collect();
         findings.sort_by_key(|finding| std::cmp::Reverse(finding.severity));
         findings.truncate(MAX_FINDINGS);
+        self.described += 1 + findings.len();
         let local = |span: &Range<usize>| {
             let [start, end] =
                 [span.start, span.end].map(|at| at.saturating_sub(flag.offset).min(flag.text.len()));
