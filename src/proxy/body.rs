@@ -83,13 +83,16 @@ impl hyper::body::Body for Body {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         match self.get_mut() {
-            Self::Whole(pieces) => Poll::Ready(pieces.pop_front().map(|piece| Ok(Frame::data(piece)))),
+            Self::Whole(pieces) => Poll::Ready(next_piece(pieces).map(|piece| Ok(Frame::data(piece)))),
             Self::Streamed(stream, _) => stream.poll_next_unpin(cx).map_ok(Frame::data),
         }
     }
 
     fn is_end_stream(&self) -> bool {
-        self.size_hint().exact() == Some(0)
+        match self {
+            Self::Whole(pieces) => pieces.is_empty(),
+            Self::Streamed(_, length) => *length == Some(0),
+        }
     }
 
     fn size_hint(&self) -> SizeHint {
@@ -98,6 +101,20 @@ impl hyper::body::Body for Body {
             Self::Streamed(_, length) => length.map(SizeHint::with_exact).unwrap_or_default(),
         }
     }
+}
+
+/// Small neighbours are joined, so that a body with many edits does not take a write for each.
+fn next_piece(pieces: &mut VecDeque<Bytes>) -> Option<Bytes> {
+    let first = pieces.pop_front()?;
+    let mut joined = Vec::new();
+    while let Some(next) = pieces.pop_front_if(|next| joined.len().max(first.len()) + next.len() < COPY_BELOW)
+    {
+        if joined.is_empty() {
+            joined.extend_from_slice(&first);
+        }
+        joined.extend_from_slice(&next);
+    }
+    Some(if joined.is_empty() { first } else { joined.into() })
 }
 
 /// The bytes of bodies that all requests together may hold.
