@@ -18,7 +18,6 @@ pub struct Conversation {
     system: Lazy,
     index: Option<Index>,
     pub(super) originals: Originals,
-    typed: HashMap<String, bool>,
 }
 
 /// Text that is unescaped only if a reply makes it matter, as few do.
@@ -26,6 +25,8 @@ pub struct Conversation {
 struct Lazy {
     text: String,
     escaped: bool,
+    /// What has been looked up.
+    known: HashMap<String, bool>,
 }
 
 impl Lazy {
@@ -35,6 +36,18 @@ impl Lazy {
         }
         &self.text
     }
+
+    fn contains(&mut self, value: &str) -> bool {
+        if let Some(known) = self.known.get(value) {
+            return *known;
+        }
+        if self.known.len() == MAX_LOOKUPS {
+            return false;
+        }
+        let found = memchr::memmem::find(self.get().as_bytes(), value.as_bytes()).is_some();
+        self.known.insert(value.into(), found);
+        found
+    }
 }
 
 impl Conversation {
@@ -42,7 +55,7 @@ impl Conversation {
         let gather = |role: Role, needed: bool| {
             let spans = prompt.spans.iter().filter(|span| needed && span.role == role);
             let raw: Vec<_> = spans.flat_map(|span| &span.parts).map(|part| part.raw(body)).collect();
-            Lazy { text: raw.join("\n"), escaped: true }
+            Lazy { text: raw.join("\n"), escaped: true, ..Lazy::default() }
         };
         let (user, system) =
             (gather(Role::User, policy.needs_user_text), gather(Role::System, policy.needs_system_text));
@@ -56,20 +69,12 @@ impl Conversation {
     }
 
     pub(super) fn user_typed(&mut self, value: &str) -> bool {
-        if let Some(known) = self.typed.get(value) {
-            return *known;
-        }
-        if self.typed.len() == MAX_LOOKUPS {
-            return false;
-        }
-        let typed = memchr::memmem::find(self.user.get().as_bytes(), value.as_bytes()).is_some();
-        self.typed.insert(value.into(), typed);
-        typed
+        self.user.contains(value)
     }
 
     /// Whether the user or the app wrote `value`.
     pub(super) fn mentions(&mut self, value: &str) -> bool {
-        self.user_typed(value) || (self.typed.len() < MAX_LOOKUPS && self.system.get().contains(value))
+        self.user.contains(value) || self.system.contains(value)
     }
 
     /// The system text with its index, if it is long enough to hold a run.

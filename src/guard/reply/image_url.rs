@@ -93,9 +93,13 @@ fn place_has_data(url: &Url, spelling: &str, conversation: &mut Conversation) ->
     // The parsed host is in lower case, which would spoil base64.
     let written_host = spelling.split(['/', '?']).find(|part| part.eq_ignore_ascii_case(url.authority()));
     let subdomains = written_host.unwrap_or(url.authority()).rsplit('.').skip(2);
+    let mut is_quoted = None;
     stem.split(['/', '.', '=', ',', ';']).chain(subdomains).any(|token| {
         let is_distinct = token.len() >= 6 && token.bytes().any(|byte| byte.is_ascii_digit());
-        is_encoded(token) || (is_distinct && conversation.mentions(token) && !conversation.mentions(spelling))
+        is_encoded(token)
+            || (is_distinct
+                && conversation.mentions(token)
+                && !*is_quoted.get_or_insert_with(|| conversation.mentions(spelling)))
     })
 }
 

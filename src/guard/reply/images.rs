@@ -272,6 +272,8 @@ impl Images {
             paragraph.depth -= 1;
         }
         paragraph.label_starts_line = false;
+        // No label holds a bracket, and a row of them must not each hash this one again.
+        paragraph.label.clear();
         Ok(next)
     }
 
