@@ -31,8 +31,6 @@ pub(super) struct Lane {
     /// Sorted and disjoint.
     pub edits: Vec<Splice>,
     pub waiting: VecDeque<Waiting>,
-    /// Its tail has been let out because another channel began.
-    pub paused: bool,
     enforcing: Search,
     watching: Search,
     /// How long the text was when each search last ran.
@@ -69,7 +67,6 @@ impl Lane {
             released: 0,
             edits: Vec::new(),
             waiting: VecDeque::new(),
-            paused: false,
             enforcing: Search::default(),
             watching: Search::default(),
             searched: 0,

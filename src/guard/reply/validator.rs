@@ -2,8 +2,8 @@
 //! a clean stream keeps its bytes and a redaction is spread over the events that carried the match.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
-    ops::Range,
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    ops::{Range, RangeInclusive},
     sync::Arc,
 };
 
@@ -42,7 +42,8 @@ pub(super) struct Event {
     pub splices: Vec<Splice>,
     /// It carries part of a call that will never be finished.
     pub dropped: bool,
-    erasures: Vec<Splice>,
+    /// Each moves to `splices` once, however many pieces call for it.
+    erasures: Vec<Option<Splice>>,
     role: Option<Range<usize>>,
     unsettled: usize,
     has_call: bool,
@@ -63,8 +64,8 @@ pub(super) struct Validator {
     /// The first event that a block keeps back.
     blocked_from: u64,
     saw_call: bool,
-    /// Some reasoning has not yet been followed by an answer.
-    is_reasoning: bool,
+    /// The reasoning that has not yet been followed by an answer.
+    reasoning: BTreeSet<Channel>,
 }
 
 impl Validator {
@@ -80,7 +81,7 @@ impl Validator {
             front: 0,
             blocked_from: u64::MAX,
             saw_call: false,
-            is_reasoning: false,
+            reasoning: BTreeSet::new(),
         }
     }
 
@@ -91,11 +92,14 @@ impl Validator {
         }
         self.queue.push_back(Event {
             frame,
-            erasures: reading.erasures.clone(),
+            erasures: reading.erasures.iter().cloned().map(Some).collect(),
             role: reading.role.clone(),
             splittable: reading.pieces.len() == 1 && reading.closes.is_empty(),
             ..Event::default()
         });
+        if reading.overflows {
+            return self.halt(Stop::TooLarge, self.newest());
+        }
         for piece in &reading.pieces {
             match (piece.kind, piece.channel) {
                 _ if self.stop.is_some() => return,
@@ -109,7 +113,7 @@ impl Validator {
                 }
             }
         }
-        if self.is_reasoning && !self.guard.settings.reply.buffer {
+        if !self.reasoning.is_empty() && !self.guard.settings.reply.buffer {
             self.pause_reasoning(reading);
         }
         reading.closes.iter().for_each(|group| self.close_groups(*group, *group));
@@ -176,7 +180,8 @@ impl Validator {
             lane.edited(settled.clone(), lane.slice(&settled)).unwrap_or_else(|| lane.slice(&settled).into());
         let piece = &mut lane.waiting[0];
         (piece.range.start, piece.split) = (settled.end, true);
-        let splices = [&event.splices[..], &event.erasures, &[piece.place.replace(&text)]].concat();
+        let edits = event.splices.iter().chain(event.erasures.iter().flatten());
+        let splices = edits.cloned().chain([piece.place.replace(&text)]).collect();
         event.splices.extend(event.role.take().map(|role| Splice::new(role, "null")));
         Some(Event { frame: event.frame, splices, ..Event::default() })
     }
@@ -206,7 +211,11 @@ impl Validator {
         }
         let mut lanes = std::mem::take(&mut self.lanes);
         let kind = if piece.kind == Kind::SoFar { Kind::Answer } else { piece.kind };
-        self.append(lanes.entry(channel).or_insert_with(|| Lane::new(kind)), document, piece);
+        let lane = lanes.entry(channel).or_insert_with(|| {
+            self.reasoning.extend(matches!(kind, Kind::Reasoning | Kind::Sealed).then_some(channel));
+            Lane::new(kind)
+        });
+        self.append(lane, document, piece);
         self.lanes = lanes;
     }
 
@@ -223,7 +232,6 @@ impl Validator {
             self.text_bytes += range.len();
         }
         self.saw_call |= lane.is_call();
-        self.is_reasoning |= matches!(lane.kind, Kind::Reasoning | Kind::Sealed) && !lane.paused;
         let (erasures, place) = (piece.erasures.clone(), piece.text);
         lane.waiting.push_back(Waiting {
             event: self.newest(),
@@ -267,29 +275,21 @@ impl Validator {
         let channels = with_text.filter_map(|piece| Some((piece.kind, piece.channel?)));
         let Some((_, answer)) = channels.clone().find(|(kind, _)| *kind == Kind::Answer) else { return };
         let (guard, mut lanes) = (self.guard.clone(), std::mem::take(&mut self.lanes));
-        self.is_reasoning = false;
-        for (channel, lane) in &mut lanes {
-            if !matches!(lane.kind, Kind::Reasoning | Kind::Sealed) || lane.paused {
-                continue;
-            }
-            lane.paused =
-                channel.group == answer.group && !channels.clone().any(|(_, other)| other == *channel);
-            if lane.paused {
+        let is_over = |channel: &Channel| !channels.clone().any(|(_, other)| other == *channel);
+        let over: Vec<_> =
+            self.reasoning.extract_if(in_groups(answer.group, answer.group), is_over).collect();
+        for channel in over {
+            if let Some(lane) = lanes.get_mut(&channel) {
                 let hits = lane.release_early(&guard.reply, &mut self.conversation, lane.len());
                 self.conclude(lane, &hits, "", true);
             }
-            self.is_reasoning |= !lane.paused;
         }
         self.lanes = lanes;
     }
 
     fn close_groups(&mut self, first: u32, last: u32) {
-        let range = Channel { group: first, slot: 0, field: 0 }..=Channel {
-            group: last,
-            slot: u32::MAX,
-            field: u32::MAX,
-        };
-        let closing: Vec<_> = self.lanes.extract_if(range, |_, _| true).collect();
+        self.reasoning.extract_if(in_groups(first, last), |_| true).for_each(drop);
+        let closing: Vec<_> = self.lanes.extract_if(in_groups(first, last), |_, _| true).collect();
         // A call's name sorts just before its arguments.
         let (mut named, mut name) = (None, String::new());
         for (Channel { group, slot, .. }, lane) in closing {
@@ -354,7 +354,7 @@ impl Validator {
             event.unsettled -= 1;
             if let Some(text) = edited {
                 event.splices.extend((lane.kind != Kind::Tokens).then(|| piece.place.replace(&text)));
-                event.splices.extend_from_slice(&event.erasures[piece.erasures]);
+                event.splices.extend(event.erasures[piece.erasures].iter_mut().map_while(Option::take));
             }
         }
     }
@@ -409,4 +409,8 @@ impl Validator {
             }
         }
     }
+}
+
+fn in_groups(first: u32, last: u32) -> RangeInclusive<Channel> {
+    Channel { group: first, slot: 0, field: 0 }..=Channel { group: last, slot: u32::MAX, field: u32::MAX }
 }

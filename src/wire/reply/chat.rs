@@ -5,12 +5,13 @@ use std::collections::BTreeMap;
 use super::{Channel, End, Kind, Reader, field, index};
 use crate::wire::{is_opaque, json::Value};
 
-/// The most choices, and calls in one choice, that are told apart. Any more share the last place.
+/// The most choices, and the most calls over all of them, that a stream may have.
 const MAX_TRACKED: usize = 1024;
 
 #[derive(Default)]
 pub(super) struct State {
     choices: BTreeMap<u32, Choice>,
+    calls: usize,
 }
 
 #[derive(Default)]
@@ -42,7 +43,11 @@ impl Reader {
                 "choices" if value.is_array() => {
                     for (position, choice) in (0..).zip(value.items()) {
                         let given = index(choice, "index").filter(|_| streamed);
-                        let group = given.map_or(position, |given| given.min(MAX_TRACKED as u32));
+                        let group = given.unwrap_or(position);
+                        if streamed && group as usize >= MAX_TRACKED {
+                            self.out.overflows = true;
+                            return;
+                        }
                         self.with_erasures(|reader| reader.choice(choice, group, streamed));
                     }
                 }
@@ -152,10 +157,14 @@ impl Reader {
     fn tool_call(&mut self, call: Value, group: u32, streamed: bool) {
         let function = call.get("function").or(call.get("custom")).unwrap_or(call);
         let arguments = function.get("arguments").or(function.get("input"));
+        if self.chat.calls > MAX_TRACKED {
+            return;
+        }
         let (channel, repeats_name) = match streamed {
             true => self.place_fragment(call, function, arguments, group),
             false => (self.local_channel(), false),
         };
+        self.out.overflows |= self.chat.calls > MAX_TRACKED;
         let name = function.get("name").filter(|_| !repeats_name);
         if let Some(name) = name {
             self.push(Kind::ToolName, Some(channel), name);
@@ -186,9 +195,10 @@ impl Reader {
             let call = &calls[slot];
             let opens_anew = call.looks_complete && (arguments.is_empty() || arguments.starts_with('{'));
             let has_other_id = !id.is_empty() && !call.id.is_empty() && call.id != id;
-            name.is_empty() || !(has_other_id || opens_anew) || calls.len() == MAX_TRACKED
+            name.is_empty() || !(has_other_id || opens_anew)
         });
-        if continued.is_none() && calls.len() < MAX_TRACKED {
+        if continued.is_none() {
+            self.chat.calls += 1;
             calls.push(Call { index, id, name: String::new(), looks_complete: false });
         }
         let slot = continued.unwrap_or(calls.len() - 1);

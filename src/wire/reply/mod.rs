@@ -79,6 +79,8 @@ pub struct Reading {
     /// Where a role stands that clients must not see twice, should the event be split.
     pub role: Option<Range<usize>>,
     pub end: Option<End>,
+    /// The stream has more choices or calls than can be told apart.
+    pub overflows: bool,
 }
 
 /// How an event ends its stream.
@@ -136,7 +138,7 @@ impl Reader {
 
     /// Reads one event's data, or a whole body.
     pub fn read(&mut self, root: Value, streamed: bool) -> (&Reading, Progress) {
-        let Reading { pieces, erasures, closes, instructions, role, end } = &mut self.out;
+        let Reading { pieces, erasures, closes, instructions, role, end, .. } = &mut self.out;
         pieces.clear();
         erasures.clear();
         closes.clear();

@@ -159,10 +159,11 @@ impl Reader {
         if !part.is_object() {
             return self.prose("", part);
         }
+        let is_answer = part.word("type") == "output_text";
         self.with_erasures(|reader| {
             for (key, value) in part.members() {
                 match &*key {
-                    "text" if part.word("type") == "output_text" => reader.strings(Kind::Answer, "", value),
+                    "text" if is_answer => reader.strings(Kind::Answer, "", value),
                     "logprobs" => reader.whole_logprobs(value),
                     _ => reader.prose(&key, value),
                 }
