@@ -13,6 +13,9 @@ use crate::wire::{
     sse,
 };
 
+/// A queued event takes far more room than the shortest one does on the wire, so this much is read at a time.
+const SLICE: usize = 64 << 10;
+
 pub struct Stream {
     pub check: Check,
     /// Why the stream must end. What `push`, `idle` or `finish` returned along with it is still to be sent.
@@ -35,6 +38,20 @@ impl Stream {
 
     /// Takes more of the upstream's bytes.
     pub fn push(&mut self, bytes: &[u8]) -> Bytes {
+        if bytes.len() <= SLICE {
+            return self.push_slice(bytes);
+        }
+        let mut out = Vec::new();
+        for slice in bytes.chunks(SLICE) {
+            out.extend_from_slice(&self.push_slice(slice));
+            if self.stop.is_some() {
+                break;
+            }
+        }
+        out.into()
+    }
+
+    fn push_slice(&mut self, bytes: &[u8]) -> Bytes {
         self.buffer.extend_from_slice(bytes);
         while self.stop.is_none()
             && let Some(length) = self.framer.next_event(&self.buffer[self.queued..])
@@ -176,6 +193,7 @@ impl Stream {
         if self.buffer.is_empty() {
             // An idle stream should not keep the room that one burst needed.
             self.buffer = BytesMut::new();
+            self.check.validator.shrink();
         }
         released
     }

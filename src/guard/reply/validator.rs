@@ -192,9 +192,18 @@ impl Validator {
 
     /// Roughly the memory that is held, besides the events' own bytes.
     pub fn bytes(&self) -> usize {
-        let lane_bytes =
-            |lane: &Lane| lane.text.len() + lane.waiting.len() * size_of::<Waiting>() + lane.edits.len() * 64;
+        let lane_bytes = |lane: &Lane| {
+            size_of::<Lane>()
+                + lane.text.len()
+                + lane.waiting.len() * size_of::<Waiting>()
+                + lane.edits.len() * 64
+        };
         self.queue.len() * size_of::<Event>() + self.lanes.values().map(lane_bytes).sum::<usize>()
+    }
+
+    /// Gives back the room that an unusually long queue needed.
+    pub fn shrink(&mut self) {
+        self.queue.shrink_to(256);
     }
 
     fn newest(&self) -> u64 {
