@@ -1,9 +1,10 @@
 //! Deadlines for one client connection, in HTTP/1.1 and HTTP/2 alike.
 //!
 //! hyper has no deadline for a client that is silent before its first request or that stops reading, so the
-//! socket and the response bodies report their progress here and one watchdog reads it.
+//! socket and the response bodies report their progress here and a watchdog reads it.
 
 use std::{
+    cell::Cell,
     io,
     net::IpAddr,
     pin::Pin,
@@ -15,7 +16,11 @@ use std::{
     time::Duration,
 };
 
-use hyper::body::{Body, Frame, SizeHint};
+use bytes::Bytes;
+use hyper::{
+    body::{Body, Frame, SizeHint},
+    rt::Executor,
+};
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     net::TcpStream,
@@ -25,6 +30,13 @@ use tokio::{
 
 /// An HTTP/2 ping or settings frame is shorter than this, even under TLS. Answering one is not progress.
 const SMALLEST_PROGRESS: usize = 64;
+/// The most that an HTTP/2 stream is handed at once, so that a slow reader is seen to make progress.
+pub(super) const STREAM_BUFFER: usize = 64 << 10;
+
+tokio::task_local! {
+    /// When the body of this task's HTTP/2 stream handed over data, if it has not been asked for more.
+    static UNREAD_SINCE: Cell<Option<Instant>>;
+}
 
 /// The client of a connection. The connection keeps its place under the cap while any clone lives.
 #[derive(Clone)]
@@ -35,8 +47,6 @@ pub struct Peer {
 
 struct Activity {
     requests: AtomicUsize,
-    /// Response bodies that have handed over data and not been asked for more.
-    stalled: AtomicUsize,
     socket_full: AtomicBool,
     progressed: AtomicBool,
     _place: OwnedSemaphorePermit,
@@ -44,11 +54,8 @@ struct Activity {
 
 impl Peer {
     pub(super) fn new(address: IpAddr, place: OwnedSemaphorePermit) -> Self {
-        let (requests, stalled, socket_full, progressed) = Default::default();
-        Self {
-            address,
-            activity: Arc::new(Activity { requests, stalled, socket_full, progressed, _place: place }),
-        }
+        let (requests, socket_full, progressed) = Default::default();
+        Self { address, activity: Arc::new(Activity { requests, socket_full, progressed, _place: place }) }
     }
 
     /// Returns when the connection has been idle for `idle`, or unread for `unread`.
@@ -56,7 +63,7 @@ impl Peer {
         let (activity, mut since) = (&self.activity, Instant::now());
         loop {
             tokio::time::sleep(idle.min(unread) / 4).await;
-            let is_unread = activity.socket_full.load(Relaxed) || activity.stalled.load(Relaxed) > 0;
+            let is_unread = activity.socket_full.load(Relaxed);
             let is_working = !is_unread && activity.requests.load(Relaxed) > 0;
             if activity.progressed.swap(false, Relaxed) || is_working {
                 since = Instant::now();
@@ -70,7 +77,7 @@ impl Peer {
     pub(super) fn begin_request(&self) -> Underway {
         self.activity.requests.fetch_add(1, Relaxed);
         self.activity.progressed.store(true, Relaxed);
-        Underway { activity: self.activity.clone(), stalled: false }
+        Underway(self.activity.clone())
     }
 
     pub(super) fn watch(&self, socket: TcpStream) -> WatchedSocket {
@@ -78,50 +85,80 @@ impl Peer {
     }
 }
 
-pub(super) struct Underway {
-    activity: Arc<Activity>,
-    stalled: bool,
-}
-
-impl Underway {
-    fn set_stalled(&mut self, stalled: bool) {
-        match (std::mem::replace(&mut self.stalled, stalled), stalled) {
-            (false, true) => self.activity.stalled.fetch_add(1, Relaxed),
-            (true, false) => self.activity.stalled.fetch_sub(1, Relaxed),
-            _ => return,
-        };
-    }
-}
+pub(super) struct Underway(Arc<Activity>);
 
 impl Drop for Underway {
     fn drop(&mut self) {
-        self.set_stalled(false);
-        self.activity.requests.fetch_sub(1, Relaxed);
-        self.activity.progressed.store(true, Relaxed);
+        self.0.requests.fetch_sub(1, Relaxed);
+        self.0.progressed.store(true, Relaxed);
     }
 }
 
-pub(super) struct WatchedBody<B>(pub B, pub Underway);
+/// Runs each HTTP/2 stream, and resets one whose client leaves it unread for this long. The other streams of
+/// the connection go on, since behind a load balancer they are other people's.
+#[derive(Clone)]
+pub(super) struct StreamExecutor(pub Duration);
 
-impl<B: Body + Unpin> Body for WatchedBody<B> {
-    type Data = B::Data;
+impl<F: Future<Output = ()> + Send + 'static> Executor<F> for StreamExecutor {
+    fn execute(&self, stream: F) {
+        let unread = self.0;
+        let overdue = async move {
+            while UNREAD_SINCE.with(Cell::get).is_none_or(|since| since.elapsed() < unread) {
+                tokio::time::sleep(unread / 4).await;
+            }
+        };
+        tokio::spawn(UNREAD_SINCE.scope(Cell::new(None), async {
+            tokio::select! {
+                biased;
+                () = stream => {}
+                () = overdue => {}
+            }
+        }));
+    }
+}
+
+pub(super) struct WatchedBody<B> {
+    body: B,
+    /// What is left of data that goes out in several frames.
+    rest: Bytes,
+    _underway: Underway,
+}
+
+impl<B> WatchedBody<B> {
+    pub fn new(body: B, underway: Underway) -> Self {
+        Self { body, rest: Bytes::new(), _underway: underway }
+    }
+}
+
+impl<B: Body<Data = Bytes> + Unpin> Body for WatchedBody<B> {
+    type Data = Bytes;
     type Error = B::Error;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
-        let polled = Pin::new(&mut self.0).poll_frame(cx);
-        self.1.set_stalled(polled.is_ready());
+    ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
+        let mut polled = match self.rest.is_empty() {
+            true => Pin::new(&mut self.body).poll_frame(cx),
+            false => Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.rest))))),
+        };
+        let is_http2 = UNREAD_SINCE.try_with(|since| since.set(polled.is_ready().then(Instant::now))).is_ok();
+        if is_http2
+            && let Poll::Ready(Some(Ok(frame))) = &mut polled
+            && let Some(data) = frame.data_mut().filter(|data| data.len() > STREAM_BUFFER)
+        {
+            self.rest = data.split_off(STREAM_BUFFER);
+        }
         polled
     }
 
     fn is_end_stream(&self) -> bool {
-        self.0.is_end_stream()
+        self.rest.is_empty() && self.body.is_end_stream()
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.0.size_hint()
+        let length = self.body.size_hint().exact();
+        length.map(|length| SizeHint::with_exact(length + self.rest.len() as u64)).unwrap_or_default()
     }
 }
 

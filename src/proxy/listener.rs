@@ -7,7 +7,7 @@ use futures_util::FutureExt;
 use http::{Request, Response};
 use hyper::{body::Incoming, service::service_fn};
 use hyper_util::{
-    rt::{TokioExecutor, TokioIo, TokioTimer},
+    rt::{TokioIo, TokioTimer},
     server::conn::auto,
 };
 use tokio::{
@@ -18,7 +18,11 @@ use tokio::{
 };
 use tokio_rustls::TlsAcceptor;
 
-use super::{Peer, connection::WatchedBody, failure::Code};
+use super::{
+    Peer,
+    connection::{STREAM_BUFFER, StreamExecutor, WatchedBody},
+    failure::Code,
+};
 use crate::{config, net::BoxError, telemetry::Metrics, wire::Dialect};
 
 const BACKLOG: u32 = 4_096;
@@ -35,7 +39,7 @@ pub struct Listener {
 /// What all connections of a listener share.
 struct Shared<H> {
     handler: H,
-    http: auto::Builder<TokioExecutor>,
+    http: auto::Builder<StreamExecutor>,
     tls: Option<TlsAcceptor>,
     draining: watch::Receiver<bool>,
 }
@@ -64,10 +68,10 @@ impl Listener {
         F: Future<Output = Response<B>> + Send + 'static,
         B: hyper::body::Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin + 'static,
     {
-        let mut http = auto::Builder::new(TokioExecutor::new());
+        let mut http = auto::Builder::new(StreamExecutor(limits.write_timeout.0));
         // The connection's watchdog covers slow headers, without a timer for each request.
         http.http1().header_read_timeout(None).max_buf_size(READ_BUFFER);
-        http.http2().timer(TokioTimer::new()).max_concurrent_streams(256).max_send_buf_size(64 << 10);
+        http.http2().timer(TokioTimer::new()).max_concurrent_streams(256).max_send_buf_size(STREAM_BUFFER);
         http.http2().initial_stream_window_size(256 << 10).initial_connection_window_size(2 << 20);
         let (drain, draining) = watch::channel(false);
         let shared = Arc::new(Shared { handler, http, tls: self.tls, draining });
@@ -142,7 +146,8 @@ where
         let service = service_fn(move |request| {
             let underway = peer.begin_request();
             let response = (shared.handler)(peer.clone(), request);
-            response.map(|response| Ok::<_, Infallible>(response.map(|body| WatchedBody(body, underway))))
+            response
+                .map(|response| Ok::<_, Infallible>(response.map(|body| WatchedBody::new(body, underway))))
         });
         let mut connection = pin!(self.http.serve_connection_with_upgrades(TokioIo::new(io), service));
         let mut draining = self.draining.clone();
