@@ -19,7 +19,7 @@ pub struct Server {
     pub max_body: Size,
     /// The most body bytes held at once, over all requests.
     pub max_buffered: Size,
-    /// The most open client connections.
+    /// The most open client connections, and the most requests under way.
     pub max_connections: usize,
     /// How long a client may take over a handshake or its headers, or stay idle between requests.
     pub header_timeout: Period,

@@ -4,6 +4,7 @@
 use std::{net::IpAddr, sync::Arc, time::Duration};
 
 use http::{HeaderMap, HeaderName, HeaderValue, Response, header};
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::{
     App, Body, Gateway,
@@ -52,6 +53,8 @@ pub(super) struct Exchange {
     pub prompt_bytes: Option<usize>,
     /// What the reply says it used, and the bytes of its text.
     pub usage: (Usage, usize),
+    /// `None` if too many requests are under way.
+    pub place: Option<OwnedSemaphorePermit>,
     user_agent: Option<HeaderValue>,
     status: u16,
 }
@@ -94,6 +97,7 @@ impl Exchange {
             prompt_bytes: None,
             usage: Default::default(),
             user_agent: headers.get(header::USER_AGENT).cloned(),
+            place: gateway.places.clone().try_acquire_owned().ok(),
             status: CLIENT_GONE,
             gateway,
             app,
@@ -175,7 +179,7 @@ impl Exchange {
         let metrics = &self.gateway.metrics;
         let (request_id, error) = (&self.id, code.as_str());
         match code.status().as_u16() {
-            503 => return metrics.shed("memory"),
+            503 => return metrics.shed(if self.place.is_some() { "memory" } else { "requests" }),
             500.. => metrics.upstream_error(error.trim_start_matches("upstream_")),
             _ => return tracing::debug!(request_id, error, "{}", preview(message, 300)),
         }

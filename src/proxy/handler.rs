@@ -98,6 +98,11 @@ async fn serve(
         exchange.dialect = dialect;
     }
     check_caller(exchange, &head)?;
+    if exchange.place.is_none() {
+        return Err(
+            Code::Overloaded.because("as many requests are under way as `server.max_connections` allows")
+        );
+    }
 
     let app = exchange.app.clone();
     let unread = &app.settings.unread;

@@ -56,6 +56,8 @@ pub struct Gateway {
     policies: ArcSwap<Policies>,
     budget: Arc<body::Budget>,
     scanners: Arc<Semaphore>,
+    /// Places for requests under way, of which one HTTP/2 connection can carry many.
+    places: Arc<Semaphore>,
     /// Our `Via` entry, by which a request that comes round again is known.
     via: HeaderValue,
     ready: AtomicBool,
@@ -84,6 +86,7 @@ impl Gateway {
             policies: ArcSwap::from_pointee(policies),
             budget: body::Budget::new(config.root.server.max_buffered.0),
             scanners: Arc::new(Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from))),
+            places: Arc::new(Semaphore::new(config.root.server.max_connections.min(Semaphore::MAX_PERMITS))),
             via: headers::own_value(&format!("1.1 promptgate-{:012x}", fastrand::u64(..1 << 48))),
             ready: AtomicBool::new(true),
         })
