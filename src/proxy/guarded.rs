@@ -40,6 +40,8 @@ use crate::{
 /// How many questions of one request the judge works on at once, and how many it is asked in all.
 const QUESTIONS_AT_ONCE: usize = 8;
 const MAX_QUESTIONS: usize = 128;
+/// Scanning a text, however short, takes about as long as this many bytes of a long one.
+const BYTES_PER_TEXT: usize = 32;
 
 /// A request body and what was read from it.
 struct Parsed {
@@ -123,6 +125,7 @@ async fn guard_prompt(
         (exchange.gateway.clone(), exchange.app.clone(), exchange.dialect, body.data.len());
     let mut parsed = gateway.compute(size, move || parse(dialect, body)).await?;
     let prompt = &mut parsed.prompt;
+    let size = size + prompt.spans.len() * BYTES_PER_TEXT;
     prompt.model = route.deployment.clone().or(prompt.model.take());
     exchange.model = prompt.model.as_ref().map(|model| model.chars().take(256).collect());
     exchange.user = exchange.user.take().or_else(|| prompt.user.as_deref().map(caller::user_id));
@@ -165,7 +168,18 @@ async fn guard_prompt(
         gateway.limiter.clean(&exchange.caller(), strikes).boxed().await;
     }
     let text_bytes = parsed.prompt.text_bytes();
-    Ok((Body::spliced(Bytes::from_owner(SharedBody(parsed)), splices), conversation, text_bytes))
+    Ok((edited(exchange, SharedBody(parsed), splices)?, conversation, text_bytes))
+}
+
+/// A body with its edits, which count against the budget too: they can outweigh it.
+fn edited(
+    exchange: &Exchange,
+    data: impl AsRef<[u8]> + Send + 'static,
+    splices: Vec<Splice>,
+) -> Result<Body, Failure> {
+    let mut reservation = exchange.gateway.budget.reservation();
+    reservation.resize(splices.iter().map(|it| it.with.len() + 2 * size_of::<Bytes>()).sum())?;
+    Ok(Body::spliced(Bytes::from_owner(Held { data, reservation }), splices))
 }
 
 struct SharedBody(Arc<Parsed>);
@@ -271,9 +285,8 @@ async fn validate(
     }
 
     let (started, body) = (Instant::now(), Bytes::from_owner(whole.held));
-    let shared = body.clone();
-    let (splices, mut check) =
-        gateway.compute(body.len(), move || (check.whole(&shared, is_success), check)).await;
+    let (shared, size) = (body.clone(), body.len() + check.work());
+    let (splices, mut check) = gateway.compute(size, move || (check.whole(&shared, is_success), check)).await;
     exchange.recorder.absorb(check.recorder());
     exchange.usage = check.usage();
     exchange.added += started.elapsed();
@@ -283,5 +296,5 @@ async fn validate(
         let quotes = memchr::memmem::find_iter(&body, key.as_bytes());
         splices.extend(quotes.map(|at| Splice::new(at..at + key.len(), "[REDACTED]")));
     }
-    Ok(Reply::Whole(Response::from_parts(head, Body::spliced(body, splices))))
+    Ok(Reply::Whole(Response::from_parts(head, edited(exchange, body, splices)?)))
 }

@@ -45,10 +45,9 @@ impl Source {
 
     async fn decode(&mut self, data: Bytes, exchange: &Exchange) -> Result<Bytes, Failure> {
         let Some(mut decoder) = self.decoder.take() else { return Ok(data) };
-        // Ordinary text shrinks to a quarter or so.
-        let size = data.len().saturating_mul(16);
+        // A few bytes can decode to many.
         let (decoded, decoder) =
-            exchange.gateway.compute(size, move || (decoder.decode(&data), decoder)).await;
+            exchange.gateway.compute(usize::MAX, move || (decoder.decode(&data), decoder)).await;
         self.decoder = Some(decoder);
         decoded.map(Bytes::from_owner)
     }
@@ -202,7 +201,11 @@ impl Pump {
         let mut stream = self.it.stream.take()?;
         // Nothing is searched until a line ends, however much is held.
         let size = data.len()
-            + if memchr::memchr2(b'\n', b'\r', &data).is_some() { stream.unread_bytes() } else { 0 };
+            + if memchr::memchr2(b'\n', b'\r', &data).is_some() {
+                stream.unread_bytes() + stream.check.work()
+            } else {
+                0
+            };
         let (out, stream) = self.exchange.gateway.compute(size, move || (stream.push(&data), stream)).await;
         self.it.stream = Some(stream);
         Some(out)
@@ -212,7 +215,9 @@ impl Pump {
     fn conclude(&mut self, out: Bytes, ending: Ending) -> Option<Bytes> {
         let Validated { stream, reservation, retained, .. } = &mut self.it;
         let stream = stream.as_mut()?;
-        let ending = ending.or_else(|| reservation.resize(*retained + stream.held_bytes()).err().map(Err));
+        // What goes out stays in memory until the client has taken it.
+        let held = *retained + stream.held_bytes() + out.len();
+        let ending = ending.or(reservation.resize(held).err().map(Err));
         if ending.is_none() && stream.stop.is_none() {
             return Some(out);
         }

@@ -65,7 +65,11 @@ impl Conversation {
     /// Roughly the memory that is held.
     pub fn bytes(&self) -> usize {
         let originals: usize = self.originals.iter().map(|(key, value)| key.len() + value.len() + 64).sum();
-        self.user.text.len() + self.system.text.len() + originals
+        self.text_bytes() + originals
+    }
+
+    pub(super) fn text_bytes(&self) -> usize {
+        self.user.text.len() + self.system.text.len()
     }
 
     pub(super) fn user_typed(&mut self, value: &str) -> bool {

@@ -88,6 +88,11 @@ impl Check {
         if refused { Err(Stop::Unreadable(reason)) } else { Ok(()) }
     }
 
+    /// What more text may cost besides its own bytes, as a number of bytes to scan.
+    pub fn work(&self) -> usize {
+        self.validator.work()
+    }
+
     pub fn recorder(&mut self) -> &mut Recorder {
         &mut self.validator.recorder
     }

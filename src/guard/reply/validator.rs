@@ -201,6 +201,13 @@ impl Validator {
         self.queue.len() * size_of::<Event>() + self.lanes.values().map(lane_bytes).sum::<usize>()
     }
 
+    /// The next event may end every open text, release the queue, and call for a search of the request, which
+    /// is quicker than a scan.
+    pub fn work(&self) -> usize {
+        let open: usize = self.lanes.values().map(|lane| lane.text.len()).sum();
+        open + self.queue.len() * 16 + self.conversation.text_bytes() / 16
+    }
+
     /// Gives back the room that an unusually long queue needed.
     pub fn shrink(&mut self) {
         self.queue.shrink_to(256);
