@@ -385,7 +385,9 @@ impl Ahead<'_, '_> {
     }
 
     fn leaks(&mut self, url: &Range<usize>) -> bool {
-        !url.is_empty() && (self.carries_data)(&self.window.text[url.clone()])
+        let url = &self.window.text[url.clone()];
+        // No real address has links nested in it, and each of them would be parsed again.
+        !url.is_empty() && (url.matches("](").nth(1).is_some() || (self.carries_data)(url))
     }
 
     fn report(&mut self, range: Range<usize>, notice: &'static str) {

@@ -66,10 +66,8 @@ pub(super) fn advance(cursor: &mut usize, prompt: &str, index: &Index, window: W
     let (mut runs, mut at) = (Vec::new(), floor);
     while let Some(anchor) = text[at..].first_chunk() {
         let extend = |place: usize| {
-            let before =
-                text[floor..at].iter().rev().zip(prompt[..place].iter().rev()).take_while(|(a, b)| a == b);
-            let after = text[at..].iter().zip(&prompt[place..]).take_while(|(a, b)| a == b);
-            at - before.count()..at + after.count()
+            at - common_end(&text[floor..at], &prompt[..place])
+                ..at + common_start(&text[at..], &prompt[place..])
         };
         let Some(run) = index.candidates(anchor).map(extend).find(|run| run.len() >= index.run) else {
             at += 1;
@@ -84,6 +82,21 @@ pub(super) fn advance(cursor: &mut usize, prompt: &str, index: &Index, window: W
     }
     *cursor = window.base + until.max(floor);
     runs
+}
+
+/// Whole anchors are compared first, since a repetitive prompt makes every offset of a reply a near miss.
+fn common_start(a: &[u8], b: &[u8]) -> usize {
+    let whole = count_equal(a.as_chunks::<ANCHOR>().0.iter(), b.as_chunks().0.iter()) * ANCHOR;
+    whole + count_equal(a[whole..].iter(), b[whole..].iter())
+}
+
+fn common_end(a: &[u8], b: &[u8]) -> usize {
+    let whole = count_equal(a.as_rchunks::<ANCHOR>().1.iter().rev(), b.as_rchunks().1.iter().rev()) * ANCHOR;
+    whole + count_equal(a[..a.len() - whole].iter().rev(), b[..b.len() - whole].iter().rev())
+}
+
+fn count_equal<T: PartialEq, I: Iterator<Item = T>>(a: I, b: I) -> usize {
+    a.zip(b).take_while(|(a, b)| a == b).count()
 }
 
 /// The length of the longest end of `text` that stands in `prompt`.
