@@ -180,7 +180,7 @@ impl Exchange {
         let (request_id, error) = (&self.id, code.as_str());
         match code.status().as_u16() {
             503 => return metrics.shed(if self.place.is_some() { "memory" } else { "requests" }),
-            500.. => metrics.upstream_error(error.trim_start_matches("upstream_")),
+            502.. => metrics.upstream_error(error.trim_start_matches("upstream_")),
             _ => return tracing::debug!(request_id, error, "{}", preview(message, 300)),
         }
         tracing::warn!(request_id, error, "{}", preview(message, 300));

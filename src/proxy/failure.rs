@@ -51,6 +51,7 @@ codes! {
     UnsupportedEncoding = 415 "unsupported_encoding",
     TooManyViolations = 429 "too_many_violations",
     RateLimited = 429 "rate_limited",
+    UnsupportedTransferEncoding = 501 "unsupported_transfer_encoding",
     UpstreamUnreachable = 502 "upstream_unreachable",
     UpstreamError = 502 "upstream_error",
     UpstreamUnreadable = 502 "upstream_unreadable",

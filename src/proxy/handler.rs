@@ -109,6 +109,16 @@ async fn serve(
     if head.method == http::Method::CONNECT {
         return Err(Code::InvalidRequest.because("promptgate is an API's base URL, not a forward proxy"));
     }
+    if head
+        .headers
+        .get_all(header::TRANSFER_ENCODING)
+        .iter()
+        .any(|line| !line.as_bytes().eq_ignore_ascii_case(b"chunked"))
+    {
+        return Err(
+            Code::UnsupportedTransferEncoding.because("the only transfer coding that is read is `chunked`")
+        );
+    }
     let upgrade = headers::wanted_upgrade(&head.headers);
     if upgrade.is_some() {
         let may_pass = unread.upgrades == crate::config::Passage::Pass;
