@@ -62,10 +62,11 @@ impl Stream {
             self.take_stop();
         }
         self.check.validator.settle(false);
+        let released = self.release();
         if self.held_bytes() > self.check.validator.guard.settings.server.max_body.0 {
             self.stop.get_or_insert(Stop::TooLarge);
         }
-        self.release()
+        released
     }
 
     /// The upstream has gone quiet: lets out all that is settled, even part of an event.
