@@ -242,6 +242,9 @@ async fn validate(
             head.status.as_u16()
         )));
     }
+    if head.status.is_informational() {
+        return Err(Code::UpstreamError.because("the upstream switched protocols without being asked to"));
+    }
     headers::strip_hop_by_hop(&mut head.headers);
     let retained = conversation.data.bytes();
     let mut check = Check::new(app.guard.clone(), exchange.dialect, conversation.data);
