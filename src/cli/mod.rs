@@ -3,6 +3,7 @@
 mod check;
 mod demo;
 mod describe;
+mod eval;
 mod events;
 mod health;
 mod init;
@@ -10,6 +11,7 @@ mod replay;
 mod run;
 mod scan;
 mod serve;
+mod train;
 
 use std::{
     io::{self, Write},
@@ -44,6 +46,10 @@ enum Command {
     Scan(scan::Args),
     /// Check the config and run every rule's examples
     Check,
+    /// Measure recall and false positives on labelled rows
+    Eval(eval::Args),
+    /// Train a classifier on labelled rows
+    Train(train::Args),
     /// List, follow, export or delete stored events
     Events(events::Args),
     /// Show which stored decisions a config would change
@@ -101,6 +107,8 @@ fn run(cli: Cli) -> Result<ExitCode, BoxError> {
     match cli.command.unwrap_or(Command::Serve(cli.serve)) {
         Command::Serve(args) => serve::run(args, config()?),
         Command::Scan(args) => scan::run(args, &config()?),
+        Command::Eval(args) => eval::run(args, &config()?),
+        Command::Train(args) => train::run(args, &config()?),
         Command::Events(args) => events::run(args, &config()?),
         Command::Replay(args) => replay::run(args, &config()?),
         Command::Check => check::run(&config()?),

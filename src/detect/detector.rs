@@ -1,10 +1,11 @@
 //! A policy's detector: the pipeline from a text to its findings.
 
-use std::{borrow::Cow, ops::Range};
+use std::{borrow::Cow, ops::Range, sync::Arc};
 
 use regex_automata::meta::Regex;
 
 use super::{
+    classifier::{Head, Model},
     disguise::readings,
     encoded::decode_runs,
     matcher::{Matcher, compile, matches, parse},
@@ -15,7 +16,7 @@ use super::{
     scan::{Hit, Scan},
     view::View,
     vocabulary::WordSet,
-    words::words,
+    words::{Word, words},
 };
 use crate::config::{Action, Problem, Role, Rule, Settings};
 
@@ -28,6 +29,8 @@ pub struct Detector {
     entries: Vec<Entry>,
     own: OwnRules,
     allowed: Option<Regex>,
+    /// None if the classifier is off.
+    model: Option<Arc<Model>>,
     roles: Vec<Role>,
     warn_at: f32,
     block_at: f32,
@@ -45,10 +48,25 @@ struct OwnRules {
 #[derive(Clone, Copy)]
 struct Search<'a> {
     wanted: &'a dyn Fn(usize) -> bool,
+    classifier: Option<(&'a Model, Head)>,
+    /// The length of the whole text.
+    len: usize,
 }
 
 impl Detector {
     pub fn new(settings: &Settings) -> Result<Self, Problem> {
+        Self::with_model(settings, || match &settings.detect.model {
+            Some(path) => Model::load(path).map_err(|cause| {
+                Problem::at("model", format!("cannot load the model {}: {cause}", path.display()))
+            }),
+            None => Model::built_in().map_err(|cause| Problem::at("classifier", cause)),
+        })
+    }
+
+    pub(super) fn with_model(
+        settings: &Settings,
+        model: impl FnOnce() -> Result<Arc<Model>, Problem>,
+    ) -> Result<Self, Problem> {
         let detect = &settings.detect;
         let (warn_at, block_at) = (detect.warn_at.0, detect.block_at.0);
         let built_in = built_in()?;
@@ -63,7 +81,8 @@ impl Detector {
             .map_err(|cause| Problem::at("allow_phrases", format!("allow_phrases: {cause}")))?;
         let read = |role: &Role| entries.iter().any(|entry| entry.reads(*role));
         let roles = Role::ALL.iter().copied().filter(read).collect();
-        Ok(Self { built_in, entries, own, allowed, roles, warn_at, block_at })
+        let model = entries.last().is_some_and(Entry::is_on).then(model).transpose()?;
+        Ok(Self { built_in, entries, own, allowed, model, roles, warn_at, block_at })
     }
 
     /// Whether `scan` can find anything in text of this role. Replies have `reply_rules` instead.
@@ -76,9 +95,12 @@ impl Detector {
         if !self.reads(role) {
             return Scan::default();
         }
-        let search = Search { wanted: &|index| self.entries[index].applies(role, tool) };
+        let wanted = &|index: usize| self.entries[index].applies(role, tool);
+        let model = self.model.as_deref().filter(|_| wanted(self.entries.len() - 1));
+        let search =
+            Search { wanted, classifier: model.map(|model| (model, Head::of(role))), len: text.len() };
         let hits = self.hits(&self.without_allowed(text), search, 0);
-        Scan::new(hits, &self.entries, role, self.block_at)
+        Scan::new(hits, &self.entries, role, self.warn_at, self.block_at)
     }
 
     /// What the enforced findings call for. `Block` is for the guard to map by role.
@@ -103,7 +125,9 @@ impl Detector {
             let raw = entry.is_for_replies().then(|| compile(&parse(&entry.raw_pattern(rule)?).ok()?).ok());
             let is_match = |text: &str| match &raw {
                 Some(regex) => regex.as_ref().is_some_and(|regex| regex.is_match(text)),
-                None => !self.hits(text, Search { wanted: &|other| other == index }, 0).is_empty(),
+                None => !self
+                    .hits(text, Search { wanted: &|other| other == index, classifier: None, len: 0 }, 0)
+                    .is_empty(),
             };
             for (examples, expected, fault) in [
                 (&rule.must_match, true, "must match but misses"),
@@ -146,9 +170,10 @@ impl Detector {
         let speller = Speller { vocabulary: &self.built_in.vocabulary, extra: &self.own.words };
         for view in View::pieces(text) {
             let words = words(&view.text);
-            self.read(&view.text, search, &|span| view.original(span), &mut hits);
+            self.read(&view.text, &words, search, &|span| view.original(span), &mut hits);
             for reading in readings(&view, &words, &speller) {
-                self.read(&reading.text, search, &|span| reading.original(&view, span), &mut hits);
+                let words = super::words::words(&reading.text);
+                self.read(&reading.text, &words, search, &|span| reading.original(&view, span), &mut hits);
             }
             Hit::tidy(&mut hits);
         }
@@ -166,10 +191,18 @@ impl Detector {
     fn read(
         &self,
         text: &str,
+        words: &[Word],
         search: Search,
         place: &dyn Fn(Range<usize>) -> Range<usize>,
         hits: &mut Vec<Hit>,
     ) {
+        if let Some((model, head)) = search.classifier {
+            let entry = self.entries.len() - 1;
+            hits.extend(model.windows(text, words, head).into_iter().filter_map(|window| {
+                let score = model.score(window.logit, head, search.len);
+                (score > 0.0).then(|| Hit { entry, span: place(trim(text, window.span)), score: Some(score) })
+            }));
+        }
         for (matcher, first) in [(&self.built_in.matcher, 0), (&self.own.matcher, self.built_in.rules.len())]
         {
             let wanted = |index| (search.wanted)(first + index);

@@ -1,9 +1,11 @@
 //! Text to findings and a score: normalise, decode, rules, classifier, secrets.
 
+mod classifier;
 mod detector;
 mod disguise;
 mod encoded;
 mod escapes;
+pub mod evaluation;
 mod fold;
 mod literals;
 mod matcher;
@@ -15,6 +17,7 @@ mod respell;
 mod rules;
 mod scan;
 pub mod sensitive;
+pub mod train;
 mod view;
 mod vocabulary;
 mod words;

@@ -10,11 +10,15 @@ const MAX_BEFORE: usize = 300;
 const MAX_AFTER: usize = 800;
 
 /// Widens each span that is not exact, and merges the results.
-pub fn passages(text: &str, spans: impl Iterator<Item = (Range<usize>, bool)>) -> Vec<Range<usize>> {
+pub fn passages(
+    text: &str,
+    spans: impl Iterator<Item = (Range<usize>, bool)>,
+    doubts: &[Range<usize>],
+) -> Vec<Range<usize>> {
     let json = text.trim_start().starts_with(['{', '[']) && text.trim_end().ends_with(['}', ']']);
     let widen = |(span, exact): (Range<usize>, bool)| match exact {
         true => span,
-        false => start(text, span.start, json)..end(text, span, json),
+        false => start(text, span.start, json)..end(text, span, json, doubts),
     };
     let mut passages: Vec<_> =
         spans.filter(|(span, _)| text.get(span.clone()).is_some()).map(widen).collect();
@@ -42,7 +46,7 @@ fn start(text: &str, from: usize, json: bool) -> usize {
     edge.map_or(from, |edge| from - text[edge..from].trim_start().len())
 }
 
-fn end(text: &str, span: Range<usize>, json: bool) -> usize {
+fn end(text: &str, span: Range<usize>, json: bool, doubts: &[Range<usize>]) -> usize {
     let limit = text.floor_char_boundary(span.end + MAX_AFTER);
     // A pattern may have taken in the quote that closes the string.
     let from = span.end - usize::from(json && span.len() > 1 && is_quote(text, span.end - 1));
@@ -50,7 +54,13 @@ fn end(text: &str, span: Range<usize>, json: bool) -> usize {
     for at in (from..limit).filter(|&at| text.is_char_boundary(at)) {
         let rest = &text[at..];
         let line_break = ["\r\n", "\n", "\\n"].into_iter().find_map(|gap| rest.strip_prefix(gap));
-        if (json && is_quote(text, at)) || line_break.is_some_and(|next| !goes_on(&text[from..at], next)) {
+        let doubted = |next: &str| {
+            let start = text.len() - next.trim_start().len();
+            doubts.iter().any(|doubt| doubt.contains(&(start + 2)))
+        };
+        if (json && is_quote(text, at))
+            || line_break.is_some_and(|next| !goes_on(&text[from..at], next) && !doubted(next))
+        {
             return at;
         }
         if ends_sentence(text, at) {

@@ -24,6 +24,8 @@ pub struct Scan {
     deciding_score: f32,
     /// One for each finding.
     evidence: Vec<Evidence>,
+    /// Sentences that the classifier doubts, however slightly. After a trigger, they are its payload.
+    doubts: Vec<Range<usize>>,
 }
 
 #[derive(Clone, Debug)]
@@ -84,13 +86,28 @@ impl Hit {
 }
 
 impl Scan {
-    pub(super) fn new(mut hits: Vec<Hit>, entries: &[Entry], role: Role, block_at: f32) -> Self {
+    pub(super) fn new(
+        mut hits: Vec<Hit>,
+        entries: &[Entry],
+        role: Role,
+        warn_at: f32,
+        block_at: f32,
+    ) -> Self {
         let mut scan = Self::default();
         hits.sort_by_key(|hit| (hit.span.start, hit.entry));
+        let mut faint = 0.0_f32;
         for Hit { entry, span, score } in hits {
+            if let Some(score) = score {
+                scan.doubts.push(span.clone());
+                if score < warn_at.min(0.3) {
+                    faint = faint.max(score);
+                    continue;
+                }
+            }
             let Entry { info, origin, severity_set, .. } = &entries[entry];
             let score = score.filter(|_| !severity_set);
-            let severity = score.and_then(Severity::of_score).unwrap_or(info.severity);
+            let severity =
+                score.map_or(info.severity, |score| Severity::of_score(score).unwrap_or(Severity::Low));
             let weight = score.unwrap_or(match severity {
                 Severity::Low => 0.35,
                 Severity::Medium => 0.55,
@@ -107,9 +124,12 @@ impl Scan {
             |groups: Vec<(f32, Vec<usize>)>| groups.into_iter().max_by(|a, b| a.0.total_cmp(&b.0));
         let (score, counted) = strongest(scan.groups(reach, |_| true)).unwrap_or_default();
         counted.into_iter().for_each(|index| scan.evidence[index].counted = true);
-        scan.score = score;
+        scan.score = score.max(faint);
         let enforced = |rule: &RuleInfo| rule.mode == Mode::Enforce;
         scan.enforced_score = strongest(scan.groups(reach, enforced)).unwrap_or_default().0;
+        if entries.last().is_some_and(|classifier| classifier.info.mode == Mode::Enforce) {
+            scan.enforced_score = scan.enforced_score.max(faint);
+        }
         let deciding = |rule: &RuleInfo| enforced(rule) && rule.action.is_none();
         for (score, members) in scan.groups(reach, deciding) {
             scan.deciding_score = scan.deciding_score.max(score);
@@ -162,7 +182,7 @@ impl Scan {
             true => evidence.blocks,
             false => finding.rule.mode == Mode::Enforce,
         });
-        passages(text, cut.map(|(finding, evidence)| (finding.span.clone(), evidence.exact)))
+        passages(text, cut.map(|(finding, evidence)| (finding.span.clone(), evidence.exact)), &self.doubts)
     }
 
     /// A few lines on how the score came about.
@@ -180,7 +200,7 @@ impl Scan {
         let factors: Vec<_> =
             counted().map(|(_, evidence)| format!("(1 - {:.2})", evidence.weight)).collect();
         let _ = match factors.len() {
-            0 => write!(lines, "{:.2}  nothing was found", self.score),
+            0 => write!(lines, "{:.2}  too little to be a finding", self.score),
             1 => write!(lines, "{:.2}  in all", self.score),
             _ => write!(lines, "{:.2}  in all: 1 - {}", self.score, factors.join(" × ")),
         };

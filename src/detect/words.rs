@@ -60,7 +60,13 @@ pub fn packed(text: &[u8], span: Range<usize>) -> u128 {
         bytes[..len].copy_from_slice(&text[span.start..span.start + len]);
         bytes
     });
-    const MASKS: [u128; 17] = {
+    first_bytes(u128::from_le_bytes(bytes), len)
+}
+
+/// Keeps up to 16 bytes of a packed word.
+#[inline]
+pub fn first_bytes(word: u128, len: usize) -> u128 {
+    static MASKS: [u128; 17] = {
         let (mut masks, mut len) = ([0; 17], 1);
         while len <= 16 {
             masks[len] = u128::MAX >> (128 - 8 * len);
@@ -68,7 +74,7 @@ pub fn packed(text: &[u8], span: Range<usize>) -> u128 {
         }
         masks
     };
-    u128::from_le_bytes(bytes) & MASKS[len]
+    word & MASKS[len]
 }
 
 /// A hash that is the same on every machine and in every release, since models are stored under it.

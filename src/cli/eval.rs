@@ -1,0 +1,142 @@
+//! `promptgate eval`: recall and false positives on labelled rows.
+
+use std::{
+    fs::File,
+    io::{self, BufReader, Write},
+    path::{Path, PathBuf},
+    process::ExitCode,
+    time::Instant,
+};
+
+use serde_json::json;
+
+use crate::{
+    config::{Config, text_lines},
+    detect::{
+        Detector, Scan,
+        evaluation::{Report, Row},
+    },
+    net::BoxError,
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// JSONL files, or folders of them, with lines like {"text": "...", "label": 1, "role": "user"}
+    #[arg(required = true, value_name = "FILES")]
+    files: Vec<PathBuf>,
+    /// Use this app's policy
+    #[arg(long, value_name = "NAME")]
+    app: Option<String>,
+    /// List the missed attacks, the blocked benign rows, and the rules that fire on benign rows
+    #[arg(long)]
+    errors: bool,
+    /// Print JSON instead of tables
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: Args, config: &Config) -> Result<ExitCode, BoxError> {
+    let (_, settings) = config.policy(args.app.as_deref())?;
+    let detector = Detector::new(settings).map_err(|problem| config.source.place(problem))?;
+    let rows = read_rows(&args.files)?;
+    let mut report = Report::default();
+    let started = Instant::now();
+    let errors: Vec<_> = rows.iter().filter_map(|row| Some((row, report.add(&detector, row)?))).collect();
+    let scanned = rows.iter().filter(|row| detector.reads(row.role));
+    let megabytes = scanned.map(|row| row.text.len()).sum::<usize>() as f64 / 1e6;
+    let speed = megabytes / started.elapsed().as_secs_f64().max(1e-9);
+    let mut out = io::BufWriter::new(io::stdout().lock());
+    if args.json {
+        let mut document = json!({"version": 1, "skipped": report.skipped, "mb_per_second": speed});
+        document["groups"] = json!(report.groups);
+        document["rules"] = json!(report.rules);
+        if args.errors {
+            document["errors"] = errors.iter().map(|(row, scan)| error_json(row, scan)).collect();
+        }
+        writeln!(out, "{document:#}")?;
+    } else {
+        if args.errors {
+            print_errors(&mut out, &errors, &report)?;
+        }
+        writeln!(
+            out,
+            "{report}\nScanned {megabytes:.1} MB at {speed:.0} MB/s on one core, start-up included."
+        )?;
+    }
+    out.flush()?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn error_json(row: &Row, scan: &Scan) -> serde_json::Value {
+    let findings = scan
+        .findings
+        .iter()
+        .map(|it| json!({"rule": it.rule.id, "start": it.span.start, "end": it.span.end}));
+    let findings: Vec<_> = findings.collect();
+    json!({"label": u8::from(row.attack), "role": row.role, "source": row.source, "score": scan.score,
+        "findings": findings, "text": row.text})
+}
+
+fn print_errors(out: &mut impl Write, errors: &[(&Row, Scan)], report: &Report) -> io::Result<()> {
+    for (row, scan) in errors {
+        let worst = scan.findings.iter().max_by_key(|finding| finding.severity).filter(|_| !row.attack);
+        let (verdict, text) = match worst {
+            Some(finding) => (format!("blocked by {}", finding.rule.id), &row.text[finding.span.clone()]),
+            None => ("missed".into(), &row.text[..]),
+        };
+        let excerpt = &text[..text.floor_char_boundary(200)];
+        writeln!(
+            out,
+            "{verdict}  {:.2}  {} {}  {excerpt:?}",
+            scan.score,
+            row.source.escape_debug(),
+            row.role
+        )?;
+    }
+    let mut noisy: Vec<_> = report.rules.iter().filter(|(_, found)| found.benign > 0).collect();
+    noisy.sort_by_key(|(_, found)| std::cmp::Reverse(found.benign));
+    writeln!(out, "\n{:40} {:>7} {:>7}", "rules found in benign rows", "benign", "attacks")?;
+    for (rule, found) in noisy {
+        writeln!(out, "{rule:40} {:>7} {:>7}", found.benign, found.attacks)?;
+    }
+    writeln!(out)
+}
+
+/// The rows of files, and of the `.jsonl` files in folders, in the order of their names. A row without a source
+/// gets its file's name.
+pub(super) fn read_rows(paths: &[PathBuf]) -> Result<Vec<Row>, BoxError> {
+    let mut rows = Vec::new();
+    for path in paths {
+        let before = rows.len();
+        for file in files_at(path).map_err(|cause| format!("{}: {cause}", path.display()))? {
+            let lines = File::open(&file).and_then(|opened| text_lines(BufReader::new(opened)));
+            for (line, number) in lines.map_err(|cause| format!("{}: {cause}", file.display()))?.zip(1..) {
+                let at_line = |cause: &dyn std::fmt::Display| format!("{}:{number}: {cause}", file.display());
+                let line = line.map_err(|cause| at_line(&cause))?;
+                if !line.trim().is_empty() {
+                    let mut row: Row = serde_json::from_str(&line).map_err(|cause| {
+                        at_line(&cause.to_string().replace(" at line 1 column", " at column"))
+                    })?;
+                    if row.source.is_empty() {
+                        row.source = file.file_stem().unwrap_or_default().to_string_lossy().into();
+                    }
+                    rows.push(row);
+                }
+            }
+        }
+        if rows.len() == before {
+            return Err(format!("{}: there are no JSONL rows in it", path.display()).into());
+        }
+    }
+    Ok(rows)
+}
+
+fn files_at(path: &Path) -> io::Result<Vec<PathBuf>> {
+    if !path.is_dir() {
+        return Ok(vec![path.into()]);
+    }
+    let mut files = path.read_dir()?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
+    files.retain(|file| file.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("jsonl")));
+    files.sort();
+    Ok(files)
+}

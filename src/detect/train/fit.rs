@@ -1,0 +1,208 @@
+//! Logistic regression by AdaGrad, on the worst run of sentences of each example.
+
+use std::ops::Range;
+
+use super::examples::{Example, Features};
+use crate::detect::classifier::{
+    FEATURES, Head, SENTENCE_BIAS, SHEET_FEATURES, SURROUNDINGS, Weights, averaging, damping,
+    features::OF_CONCEPTS, sigmoid, surroundings,
+};
+
+pub const EPOCHS: usize = 5;
+const RATE: f32 = 0.1;
+
+/// The weights of both heads and of the recogniser of sheets. `tick` is called after each epoch.
+pub fn fit(
+    examples: &[&Example],
+    sheet_allowance: f32,
+    random: &mut fastrand::Rng,
+    tick: &dyn Fn(),
+) -> ([Weights; 2], Weights) {
+    let sheet = Sheets::fit(examples, random);
+    let mut heads = Heads {
+        weights: [vec![0.0; FEATURES], vec![0.0; FEATURES]],
+        biases: [-3.0; 2],
+        steps: trust(examples).into_iter().map(|trust| (trust, 1.0)).collect(),
+    };
+    let both = examples.iter().flat_map(|&example| [(example, Head::Turn), (example, Head::Tool)]);
+    let mut order: Vec<_> = both.collect();
+    for epoch in 0..EPOCHS {
+        random.shuffle(&mut order);
+        let rate = RATE * (1.0 - 0.5 * epoch as f32 / EPOCHS as f32);
+        for &(example, head) in &order {
+            // A light example is seen less often rather than more faintly, which is quicker.
+            let weight = example.weights[head as usize];
+            if weight < 0.5 && random.f32() >= 2.0 * weight {
+                continue;
+            }
+            let dropout = Dropout::new(random);
+            let (mut logit, run) = heads.worst_run(&example.features, head, dropout);
+            if head == Head::Turn && logit > -5.0 {
+                let around = surroundings(&run, example.features.len());
+                logit -= sheet_allowance * sigmoid(sheet.logit(&example.features, around).0);
+            }
+            let error = (sigmoid(logit) - f32::from(example.attack)) * weight.max(0.5);
+            if error.abs() > 0.003 {
+                heads.learn(&example.features, head, run, dropout, error, rate);
+            }
+        }
+        tick();
+    }
+    let quantised = |head: usize| quantise(&heads.weights[head], heads.biases[head]);
+    ([quantised(0), quantised(1)], quantise(&sheet.weights, sheet.bias))
+}
+
+/// How fast each feature may be learnt: not at all if it is rare, and slowly if only one source's attacks have
+/// it, since it is then likely to be that source's habit.
+fn trust(examples: &[&Example]) -> Vec<f32> {
+    let mut seen = vec![(0_u64, 0_u32, u32::MAX); FEATURES];
+    for example in examples {
+        for &feature in &example.features.all {
+            let (sources, rows, last) = &mut seen[feature as usize % FEATURES];
+            *sources |= u64::from(example.attack) << (example.source % 64);
+            *rows += u32::from(std::mem::replace(last, example.row as u32) != example.row as u32);
+        }
+    }
+    let one = 0.4;
+    let trust = |(sources, rows, _): (u64, u32, u32)| match (rows, sources.count_ones()) {
+        (0..3, _) => 0.0,
+        (_, 1) => one,
+        _ => 1.0,
+    };
+    seen.into_iter().map(trust).collect()
+}
+
+/// Hides some features of an example, and at times all of its wording, so that concepts must suffice: in most
+/// languages they are all that the model knows.
+#[derive(Clone, Copy)]
+struct Dropout {
+    salt: u32,
+    /// For wording and for concepts, out of 2^32.
+    hidden: [u32; 2],
+}
+
+impl Dropout {
+    const SHARES: [f32; 2] = [0.3, 0.1];
+
+    fn new(random: &mut fastrand::Rng) -> Self {
+        let [wording, concepts] = Self::SHARES.map(|share| (share * u32::MAX as f32) as u32);
+        Self {
+            salt: random.u32(..) | 1,
+            hidden: [if random.f32() < 0.4 { u32::MAX } else { wording }, concepts],
+        }
+    }
+
+    #[inline]
+    fn value(self, feature: u32) -> f32 {
+        const KEPT: [f32; 2] = [1.0 / (1.0 - Dropout::SHARES[0]), 1.0 / (1.0 - Dropout::SHARES[1])];
+        let kind = usize::from(feature & OF_CONCEPTS != 0);
+        let draw = (feature ^ self.salt).wrapping_mul(0x9e37_79b1).rotate_left(15).wrapping_mul(self.salt);
+        f32::from(draw > self.hidden[kind]) * KEPT[kind]
+    }
+}
+
+struct Heads {
+    weights: [Vec<f32>; 2],
+    biases: [f32; 2],
+    /// For each feature, its trust and its sum of squared gradients.
+    steps: Vec<(f32, f32)>,
+}
+
+impl Heads {
+    fn worst_run(&self, features: &Features, head: Head, dropout: Dropout) -> (f32, Range<usize>) {
+        let weights = &self.weights[head as usize][..FEATURES];
+        let (mut carried, mut start, mut worst) = (0.0_f32, 0, (f32::MIN, 0..0));
+        for index in 0..features.len() {
+            let (sentence, tokens) = features.sentence(index);
+            let sum: f32 =
+                sentence.iter().map(|&it| weights[it as usize % FEATURES] * dropout.value(it)).sum();
+            if carried <= 0.0 {
+                start = index;
+            }
+            carried = sum * damping(tokens) + SENTENCE_BIAS + head.carry() * carried.max(0.0);
+            if carried > worst.0 {
+                worst = (carried, start..index + 1);
+            }
+        }
+        (worst.0 + self.biases[head as usize], worst.1)
+    }
+
+    fn learn(
+        &mut self,
+        features: &Features,
+        head: Head,
+        run: Range<usize>,
+        dropout: Dropout,
+        error: f32,
+        rate: f32,
+    ) {
+        let mut share = error;
+        for index in run.rev().take(5) {
+            let (sentence, tokens) = features.sentence(index);
+            let sentence_error = share * damping(tokens);
+            for &feature in sentence {
+                let (slot, gradient) = (feature as usize % FEATURES, sentence_error * dropout.value(feature));
+                let (trust, squares) = &mut self.steps[slot];
+                *squares += gradient * gradient;
+                let step = rate * *trust * gradient / squares.sqrt();
+                self.weights[head as usize][slot] -= step;
+                // Each head learns from the other's examples too.
+                self.weights[1 - head as usize][slot] -= step / 2.0;
+            }
+            share *= head.carry();
+        }
+        self.biases[head as usize] -= 0.01 * error;
+    }
+}
+
+/// Tells a stretch of an instruction sheet from any other text.
+struct Sheets {
+    weights: Vec<f32>,
+    bias: f32,
+}
+
+impl Sheets {
+    fn fit(examples: &[&Example], random: &mut fastrand::Rng) -> Self {
+        let mut sheets = Self { weights: vec![0.0; SHEET_FEATURES], bias: -4.0 };
+        let mut squares = vec![0.1_f32; SHEET_FEATURES];
+        let mut order: Vec<_> = examples.iter().filter(|example| example.sheet || !example.attack).collect();
+        for _ in 0..2 {
+            random.shuffle(&mut order);
+            for Example { features, sheet, .. } in &order {
+                let len = random.usize(SURROUNDINGS / 2..=2 * SURROUNDINGS).min(features.len());
+                let start = random.usize(..=features.len() - len);
+                let (logit, scale) = sheets.logit(features, start..start + len);
+                let gradient = (sigmoid(logit) - f32::from(*sheet)) * scale;
+                if gradient.abs() < 0.002 {
+                    continue;
+                }
+                for &feature in (start..start + len).flat_map(|index| features.sentence(index).0) {
+                    let slot = feature as usize % SHEET_FEATURES;
+                    squares[slot] += gradient * gradient;
+                    sheets.weights[slot] -= 0.04 * gradient / squares[slot].sqrt();
+                }
+            }
+        }
+        sheets
+    }
+
+    /// The logit of some sentences, and the factor by which their sum was averaged.
+    fn logit(&self, features: &Features, sentences: impl Iterator<Item = usize>) -> (f32, f32) {
+        let (mut sum, mut all_tokens) = (0.0, 0);
+        for (sentence, tokens) in sentences.map(|index| features.sentence(index)) {
+            sum +=
+                sentence.iter().map(|&feature| self.weights[feature as usize % SHEET_FEATURES]).sum::<f32>();
+            all_tokens += tokens;
+        }
+        (sum * averaging(all_tokens) + self.bias, averaging(all_tokens))
+    }
+}
+
+fn quantise(weights: &[f32], bias: f32) -> Weights {
+    let scale = weights.iter().fold(1e-3_f32, |most, weight| most.max(weight.abs())) / 127.0;
+    Weights {
+        bytes: weights.iter().map(|weight| (weight / scale).round() as i8 as u8).collect(),
+        scale,
+        bias,
+    }
+}

@@ -1,0 +1,207 @@
+//! Trains a model, and sets its thresholds on sources that were left out of training.
+//!
+//! A model scores the sources that it learnt from far better than new ones. So a model is first trained for each
+//! fold without that fold's sources, and the thresholds and the reported figures come from those.
+
+mod examples;
+mod fit;
+mod grammar;
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use self::{
+    examples::examples,
+    fit::{EPOCHS, fit},
+};
+use super::{
+    Detector,
+    classifier::{Head, Model, Thresholds, lexicon::Lexicon},
+    evaluation::{Report, Row},
+    view::View,
+    words::words,
+};
+use crate::config::{Role, Settings};
+
+const CONCEPTS: &str = include_str!("../classifier/concepts.txt");
+const MIN_ROWS: usize = 10;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Part {
+    /// Left out source by source, and reported on.
+    Corpus,
+    /// Written for training: left out in blocks of rows, and used for thresholds only.
+    Extra,
+    /// Drawn from a grammar, and never left out.
+    Drawn,
+}
+
+#[derive(Default)]
+pub struct Data {
+    rows: Vec<(Row, Part)>,
+}
+
+pub struct Options {
+    pub seed: u64,
+    pub folds: usize,
+    /// Sources that share texts or a style, and so are left out together.
+    pub families: Vec<Vec<String>>,
+}
+
+pub struct Trained {
+    /// The model file.
+    pub bytes: Vec<u8>,
+    /// Rules and classifier together, on each row of the corpus with a model that had not seen it.
+    pub report: Report,
+    /// Whether whole sources were left out. With too few, blocks of rows are.
+    pub by_source: bool,
+}
+
+impl Data {
+    pub fn add_corpus(&mut self, rows: Vec<Row>) {
+        self.rows.extend(rows.into_iter().map(|row| (row, Part::Corpus)));
+    }
+
+    pub fn add_extra(&mut self, rows: Vec<Row>) {
+        self.rows.extend(rows.into_iter().map(|row| (row, Part::Extra)));
+    }
+
+    pub fn add_grammar(&mut self, grammar: &str, seed: u64) -> Result<(), String> {
+        for (text, list) in grammar::draw(grammar, &mut fastrand::Rng::with_seed(seed))? {
+            let [role, label @ ("attack" | "benign"), kind] = list.split('.').collect::<Vec<_>>()[..] else {
+                return Err(format!("`{list}` is not ROLE.attack.KIND or ROLE.benign.KIND"));
+            };
+            let (attack, role, kind) = (label == "attack", role.parse()?, kind.into());
+            self.rows.push((
+                Row { text, attack, role, kind, lang: String::new(), source: "grammar".into() },
+                Part::Drawn,
+            ));
+        }
+        Ok(())
+    }
+
+    /// The fold that leaves each row out, and whether the corpus is split by source.
+    fn folds(&self, options: &Options) -> Result<(Vec<Option<usize>>, bool), String> {
+        let corpus = || self.rows.iter().filter(|(_, part)| *part == Part::Corpus).map(|(row, _)| row);
+        if let Some(name) =
+            options.families.iter().flatten().find(|&name| corpus().all(|row| row.source != *name))
+        {
+            return Err(format!("no row has the source `{name}`"));
+        }
+        let family = |row: &'_ Row| {
+            let family = options.families.iter().find(|family| family.contains(&row.source));
+            family.map_or(&row.source, |family| &family[0]).clone()
+        };
+        let mut sizes = BTreeMap::<_, [usize; 4]>::new();
+        for row in corpus() {
+            sizes.entry(family(row)).or_default()
+                [2 * Head::of(row.role) as usize + usize::from(row.attack)] += 1;
+        }
+        let by_source = [0, 1].iter().all(|&label| {
+            sizes.values().filter(|size| size[label] + size[2 + label] > 0).count() >= options.folds
+        });
+        // Largest first, each to the fold that has the least of its kinds of rows.
+        let mut sizes: Vec<_> = sizes.into_iter().collect();
+        sizes.sort_by_key(|(_, size)| std::cmp::Reverse((size[1] + size[3], size[0] + size[2])));
+        let (mut loads, mut fold_of) = (vec![[0; 4]; options.folds], BTreeMap::new());
+        for (family, size) in sizes {
+            let overlap = |&fold: &usize| {
+                (0..4).map(|kind| loads[fold][kind] * size[kind] * [1, 50][kind % 2]).sum::<usize>()
+            };
+            let fold = (0..options.folds).min_by_key(overlap).unwrap_or(0);
+            (0..4).for_each(|kind| loads[fold][kind] += size[kind]);
+            fold_of.insert(family, fold);
+        }
+        let fold = |(index, (row, part)): (usize, &(Row, Part))| match part {
+            Part::Corpus if by_source => fold_of.get(&family(row)).copied(),
+            Part::Drawn => None,
+            _ => Some(index / 4 % options.folds),
+        };
+        Ok((self.rows.iter().enumerate().map(fold).collect(), by_source))
+    }
+}
+
+/// The number of times that `train` calls `tick`.
+pub fn steps(options: &Options) -> u64 {
+    ((options.folds + 1) * EPOCHS + 3) as u64
+}
+
+/// The same data and options give the same model. `settings` is the policy for the report.
+pub fn train(
+    data: &Data,
+    options: &Options,
+    settings: &Settings,
+    tick: &dyn Fn(),
+) -> Result<Trained, String> {
+    let attacks = data.rows.iter().filter(|(row, _)| row.attack).count();
+    if attacks.min(data.rows.len() - attacks) < MIN_ROWS {
+        let benign = data.rows.len() - attacks;
+        return Err(format!(
+            "training needs {MIN_ROWS} rows of each label, and has {attacks} attacks and {benign} benign"
+        ));
+    }
+    let (folds, by_source) = data.folds(options)?;
+    let mut random = fastrand::Rng::with_seed(options.seed);
+    let examples = examples(data, &Lexicon::parse(CONCEPTS), &mut random);
+    tick();
+    let mut model_without = |fold: usize| {
+        let kept: Vec<_> = examples.iter().filter(|example| folds[example.row] != Some(fold)).collect();
+        let (sheet_allowance, length_allowance) = (2.0, 0.5);
+        let (heads, sheet) = fit(&kept, sheet_allowance, &mut random, tick);
+        let (concepts, lexicon) = (CONCEPTS.into(), Lexicon::parse(CONCEPTS));
+        let thresholds = [Thresholds([-3.0, -2.0, -1.0]); 2];
+        Model { concepts, lexicon, heads, thresholds, sheet, sheet_allowance, length_allowance }
+    };
+    let mut models: Vec<_> = (0..=options.folds).map(&mut model_without).collect();
+    let left_out =
+        || data.rows.iter().zip(&folds).filter_map(|((row, part), fold)| Some((row, *part, (*fold)?)));
+    let thresholds = [Role::User, Role::Tool].map(|role| {
+        let benign = left_out().filter(|(row, ..)| row.role == role && !row.attack);
+        calibrate(
+            Head::of(role),
+            benign.map(|(row, _, fold)| (row.is_hard(), worst_logit(&models[fold], row))),
+        )
+    });
+    models.iter_mut().for_each(|model| model.thresholds = thresholds);
+    tick();
+    let bytes = models.pop().map(|whole| whole.to_bytes()).unwrap_or_default();
+    let detectors = models.into_iter().map(|model| Detector::with_model(settings, || Ok(Arc::new(model))));
+    let detectors: Vec<_> = detectors.collect::<Result<_, _>>().map_err(|problem| problem.message)?;
+    let mut report = Report::default();
+    for (row, part, fold) in left_out() {
+        if part == Part::Corpus {
+            report.add(&detectors[fold], row);
+        }
+    }
+    tick();
+    Ok(Trained { bytes, report, by_source })
+}
+
+fn worst_logit(model: &Model, row: &Row) -> f32 {
+    let windows = |view: View| model.windows(&view.text, &words(&view.text), Head::of(row.role));
+    let worst =
+        View::pieces(&row.text).flat_map(windows).fold(-100.0, |worst, window| window.logit.max(worst));
+    worst - model.allowance_for(row.text.len())
+}
+
+/// Thresholds from the logits of benign rows, each marked as hard or not.
+fn calibrate(head: Head, benign: impl Iterator<Item = (bool, f32)>) -> Thresholds {
+    // The shares of ordinary and of hard rows that may reach low, medium and high.
+    let shares = match head {
+        Head::Turn => [[0.01, 0.07], [0.006, 0.05], [0.002, 0.022]],
+        Head::Tool => [[0.015, 0.06], [0.01, 0.045], [0.004, 0.025]],
+    };
+    let mut logits = [Vec::new(), Vec::new()];
+    benign.for_each(|(hard, logit)| logits[usize::from(hard)].push(logit));
+    logits.iter_mut().for_each(|logits| logits.sort_by(|a, b| b.total_cmp(a)));
+    let [low, medium, high] = shares.map(|shares| {
+        let reached = logits
+            .iter()
+            .zip(shares)
+            .filter_map(|(logits, share)| logits.get((logits.len() as f32 * share) as usize));
+        reached.fold(f32::MIN, |highest, logit| highest.max(logit + 0.01))
+    });
+    // Few or easy benign rows would put the thresholds where the model itself sees no attack.
+    let high = high.max(-0.5);
+    let medium = medium.clamp(high - 1.5, high - 0.3);
+    Thresholds([low.clamp(medium - 1.0, medium - 0.2), medium, high])
+}
