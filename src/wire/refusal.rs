@@ -35,10 +35,10 @@ impl Envelope<'_> {
         }
     }
 
-    /// The events that end a stream with this error.
-    pub fn events(&self, progress: Progress) -> String {
+    /// The events that end a stream with this error. `begun_as` is the id that the client has been given.
+    pub fn events(&self, progress: Progress, begun_as: Option<&str>) -> String {
         let Self { code, message, .. } = self;
-        let mut events = Events::new(self.dialect, progress);
+        let mut events = Events::new(self.dialect, progress, begun_as);
         match self.dialect {
             Dialect::Chat | Dialect::Completions | Dialect::Messages => events.push(self.body()),
             Dialect::Responses => {
@@ -84,9 +84,9 @@ impl Answer<'_> {
     }
 
     /// The events that give the answer, after whatever of the stream the client has already been sent.
-    pub fn events(&self, progress: Progress) -> String {
+    pub fn events(&self, progress: Progress, begun_as: Option<&str>) -> String {
         let (text, index) = (self.text, progress.groups);
-        let mut events = Events::new(self.dialect, progress);
+        let mut events = Events::new(self.dialect, progress, begun_as);
         match self.dialect {
             Dialect::Chat | Dialect::Completions => {
                 for choice in 0..progress.groups.max(1) {
@@ -185,18 +185,24 @@ fn now() -> i64 {
 }
 
 /// Writes events as a dialect frames them.
-struct Events {
+struct Events<'a> {
     dialect: Dialect,
+    /// SDKs refuse a stream whose id changes.
+    begun_as: Option<&'a str>,
     sequence: u64,
     text: String,
 }
 
-impl Events {
-    fn new(dialect: Dialect, progress: Progress) -> Self {
-        Self { dialect, sequence: progress.sequence, text: String::new() }
+impl<'a> Events<'a> {
+    fn new(dialect: Dialect, progress: Progress, begun_as: Option<&'a str>) -> Self {
+        Self { dialect, begun_as, sequence: progress.sequence, text: String::new() }
     }
 
     fn push(&mut self, mut data: Value) {
+        let place = if self.dialect == Dialect::Responses { "/response/id" } else { "/id" };
+        if let Some((id, begun_as)) = data.pointer_mut(place).zip(self.begun_as) {
+            *id = begun_as.into();
+        }
         if self.dialect == Dialect::Responses {
             data["sequence_number"] = self.sequence.into();
             self.sequence = self.sequence.saturating_add(1);

@@ -108,6 +108,11 @@ impl Stream {
         self.ended && !self.check.validator.is_holding()
     }
 
+    /// The id under which the client knows the reply, once it has been sent any of it.
+    pub fn begun_as(&self) -> Option<&str> {
+        self.check.reader.id.as_deref().filter(|_| self.sent.started)
+    }
+
     pub fn is_holding(&self) -> bool {
         !self.buffer.is_empty()
     }

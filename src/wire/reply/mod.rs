@@ -15,6 +15,9 @@ use super::{
     splice::Splice,
 };
 
+/// The longest id that is remembered. Some proxies pack their routing state into it.
+const MAX_ID: usize = 4_096;
+
 /// What a piece of a reply is, which decides how it is checked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -121,6 +124,8 @@ pub struct Reader {
     text_runs: u32,
     pub progress: Progress,
     pub usage: Usage,
+    /// The id of a streamed completion or response.
+    pub id: Option<String>,
 }
 
 impl Reader {
@@ -133,6 +138,7 @@ impl Reader {
             text_runs: 0,
             progress: Progress::default(),
             usage: Usage::default(),
+            id: None,
         }
     }
 
@@ -150,6 +156,11 @@ impl Reader {
             Dialect::Responses => self.response(root),
             Dialect::Messages if streamed => self.messages_event(root),
             Dialect::Messages => self.message(root),
+        }
+        if streamed && self.id.is_none() && self.dialect != Dialect::Messages {
+            // Azure's first chunk has an empty one.
+            let id = root.get("response").unwrap_or(root).word("id");
+            self.id = (1..=MAX_ID).contains(&id.len()).then(|| id.into());
         }
         if self.next_slot > 0 {
             self.out.closes.push(Channel::WITHIN_EVENT);
