@@ -176,6 +176,7 @@ impl Guard {
             }
         }
         splices.extend(self.hardening.splice(prompt));
+        splices.extend(prompt.relink.clone());
 
         let refusal = blocks.then(|| Refusal {
             message: self.refusal_message(&self.settings.refusal.message, &blocking),

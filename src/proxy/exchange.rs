@@ -40,6 +40,7 @@ pub(super) struct Exchange {
     pub address: IpAddr,
     pub user: Option<String>,
     pub model: Option<String>,
+    pub previous_response: String,
     /// Whether the client waits for an answer from a model, and whether for a stream.
     pub wants_answer: bool,
     pub wants_stream: bool,
@@ -87,6 +88,7 @@ impl Exchange {
             address: caller::client_address(peer, headers, &callers.trusted_proxies),
             user: user.map(|id| caller::user_id(&String::from_utf8_lossy(id.as_bytes()))),
             model: None,
+            previous_response: String::new(),
             wants_answer: false,
             wants_stream: false,
             recorder: app.guard.recorder(),
@@ -158,6 +160,7 @@ impl Exchange {
             text: &failure.message,
             model: self.model.as_deref().unwrap_or_default(),
             request_id: &self.id,
+            previous: &self.previous_response,
         })
     }
 

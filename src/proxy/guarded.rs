@@ -128,6 +128,7 @@ async fn guard_prompt(
     let size = size + prompt.spans.len() * BYTES_PER_TEXT;
     prompt.model = route.deployment.clone().or(prompt.model.take());
     exchange.model = prompt.model.as_ref().map(|model| model.chars().take(256).collect());
+    exchange.previous_response = std::mem::take(&mut prompt.previous_response);
     exchange.user = exchange.user.take().or_else(|| prompt.user.as_deref().map(caller::user_id));
     (exchange.wants_answer, exchange.wants_stream) =
         (matches!(route.handling, Handling::Generate(_)), prompt.stream);

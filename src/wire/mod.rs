@@ -12,6 +12,9 @@ pub mod sse;
 /// How much of a tool's name picks the rules for its texts. It is read again for each of them.
 pub const MAX_TOOL_NAME: usize = 256;
 
+/// The longest id that is remembered. Some proxies pack their routing state into it.
+const MAX_ID: usize = 4_096;
+
 /// The shape of an API's requests and replies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dialect {

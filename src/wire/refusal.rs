@@ -47,7 +47,7 @@ impl Envelope<'_> {
                 events.push(
                     json!({"type": "error", "code": code, "message": message, "param": null, "error": error}),
                 );
-                let mut response = response(self.request_id, "", "failed", json!([]));
+                let mut response = response(&format!("resp_{}", self.request_id), "", "failed", json!([]));
                 response["error"] = json!({"code": code, "message": message});
                 events.push(json!({"type": "response.failed", "response": response}));
             }
@@ -62,11 +62,21 @@ pub struct Answer<'a> {
     pub text: &'a str,
     pub model: &'a str,
     pub request_id: &'a str,
+    /// The stored response that the refused request continued; empty if none.
+    pub previous: &'a str,
 }
+
+/// An app will name a refusal as the `previous_response_id` of its next turn, though the upstream has never
+/// heard of it. So its id ends with that of the response before it, which this gives back.
+pub(super) fn before_refusal(id: &str) -> Option<&str> {
+    Some(id.strip_prefix(REFUSAL_ID)?.split_once('-')?.1)
+}
+
+const REFUSAL_ID: &str = "resp_promptgate_";
 
 impl Answer<'_> {
     pub fn body(&self) -> Value {
-        let Self { text, model, request_id, .. } = *self;
+        let Self { text, model, .. } = *self;
         match self.dialect {
             Dialect::Chat => {
                 let message = json!({"role": "assistant", "content": text, "refusal": null});
@@ -76,9 +86,12 @@ impl Answer<'_> {
                 )
             }
             Dialect::Completions => self.text_completion(0),
-            Dialect::Responses => {
-                response(request_id, model, "completed", json!([self.item("completed", json!([part(text)]))]))
-            }
+            Dialect::Responses => response(
+                &self.response_id(),
+                model,
+                "completed",
+                json!([self.item("completed", json!([part(text)]))]),
+            ),
             Dialect::Messages => self.message(json!([{"type": "text", "text": text}]), json!("end_turn")),
         }
     }
@@ -106,7 +119,7 @@ impl Answer<'_> {
             }
             Dialect::Responses => {
                 if !progress.started {
-                    let response = response(self.request_id, self.model, "in_progress", json!([]));
+                    let response = response(&self.response_id(), self.model, "in_progress", json!([]));
                     events.push(json!({"type": "response.created", "response": response}));
                 }
                 let item = |stage: &str, item| json!({"type": format!("response.output_item.{stage}"), "output_index": index, "item": item});
@@ -142,6 +155,10 @@ impl Answer<'_> {
         events.text
     }
 
+    fn response_id(&self) -> String {
+        format!("{REFUSAL_ID}{}-{}", self.request_id, self.previous)
+    }
+
     fn completion(&self, object: &str, choice: Value) -> Value {
         json!({
             "id": format!("chatcmpl-{}", self.request_id), "object": object, "created": now(), "model": self.model,
@@ -173,9 +190,9 @@ fn part(text: &str) -> Value {
     json!({"type": "output_text", "text": text, "annotations": []})
 }
 
-fn response(request_id: &str, model: &str, status: &str, output: Value) -> Value {
+fn response(id: &str, model: &str, status: &str, output: Value) -> Value {
     json!({
-        "id": format!("resp_{request_id}"), "object": "response", "created_at": now(), "status": status, "model": model,
+        "id": id, "object": "response", "created_at": now(), "status": status, "model": model,
         "output": output, "error": null, "parallel_tool_calls": true, "tool_choice": "auto", "tools": [],
     })
 }

@@ -43,7 +43,7 @@ async fn answer(request: Request<Incoming>) -> Result<Response<Full<Bytes>>, Inf
         _ => Dialect::Chat,
     };
     let text = reply_to(&asked);
-    let answer = Answer { dialect, text: &text, model: MODEL, request_id: "stand-in" };
+    let answer = Answer { dialect, text: &text, model: MODEL, request_id: "stand_in", previous: "" };
     Ok(match (asked["stream"] == true, dialect) {
         (false, _) => respond("application/json", answer.body()),
         (true, Dialect::Chat) => respond("text/event-stream", in_tokens(&text)),

@@ -10,13 +10,10 @@ mod responses;
 use std::ops::Range;
 
 use super::{
-    Dialect, each_string,
+    Dialect, MAX_ID, each_string,
     json::{Text, Value},
     splice::Splice,
 };
-
-/// The longest id that is remembered. Some proxies pack their routing state into it.
-const MAX_ID: usize = 4_096;
 
 /// What a piece of a reply is, which decides how it is checked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

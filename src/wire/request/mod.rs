@@ -10,8 +10,10 @@ use std::collections::HashMap;
 
 pub use self::harden::Site;
 use super::{
-    Dialect, MAX_TOOL_NAME, each_string,
+    Dialect, MAX_ID, MAX_TOOL_NAME, each_string,
     json::{Json, JsonError, Text, Value},
+    refusal::before_refusal,
+    splice::Splice,
 };
 use crate::config::Role;
 
@@ -61,6 +63,9 @@ pub struct Prompt {
     pub model: Option<String>,
     pub user: Option<String>,
     pub stream: bool,
+    /// The stored response that it continues, and the edit that names it in place of a refusal of ours.
+    pub previous_response: String,
+    pub relink: Option<Splice>,
     /// The prompt is token ids, which cannot be scanned.
     pub token_ids: bool,
     /// Where hardening text goes in the system text, and in the first user message.
@@ -130,6 +135,12 @@ pub fn read(dialect: Dialect, body: &str) -> Result<Prompt, RequestError> {
     }
     let metadata_user = root.get("metadata").and_then(|metadata| metadata.get("user_id"));
     let user = [root.get("safety_identifier"), root.get("user"), metadata_user].into_iter().flatten();
+    if let Some((place, id)) = root.get("previous_response_id").and_then(|it| Some((it.range(), it.str()?))) {
+        let earlier = before_refusal(&id);
+        let as_json = |id: &str| serde_json::json!(Some(id).filter(|id| !id.is_empty())).to_string();
+        reader.prompt.relink = earlier.map(|id| Splice::new(place, as_json(id)));
+        reader.prompt.previous_response = earlier.unwrap_or(&id).chars().take(MAX_ID).collect();
+    }
     Ok(Prompt {
         model: root.get("model").and_then(Value::str).map(Into::into),
         user: user
