@@ -226,16 +226,13 @@ async fn consult(exchange: &mut Exchange, judge: &Judge, parsed: &Parsed, assess
     while asked.next().await.is_some() {}
 }
 
-async fn validate(
+pub(super) async fn validate(
     exchange: &mut Exchange,
     response: Response<Download>,
     conversation: Held<Conversation>,
 ) -> Result<Reply, Failure> {
     let (gateway, app) = (exchange.gateway.clone(), exchange.app.clone());
     let (mut head, body) = response.into_parts();
-    if head.status.is_informational() {
-        return Err(Code::UpstreamError.because("the upstream switched protocols without being asked to"));
-    }
     if head.status.is_redirection() && head.headers.contains_key(header::LOCATION) {
         return Err(Code::UpstreamError.because(format!(
             "the upstream answered {} with a redirect, which would lead the client round the gateway; \

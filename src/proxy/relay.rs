@@ -13,6 +13,7 @@ use hyper_util::rt::TokioIo;
 
 use super::{
     Body, Peer,
+    body::Held,
     exchange::Exchange,
     failure::{Code, Failure},
     handler::Reply,
@@ -54,6 +55,11 @@ pub(super) async fn serve(
     }
 
     let mut response = app.upstream.send(Request::from_parts(head, body)).await?;
+    if response.status().as_u16() >= 400 && app.upstream.secret().is_some() {
+        // An error may quote the provider's key, which the client must not learn.
+        let nothing = Held { data: Default::default(), reservation: exchange.gateway.budget.reservation() };
+        return super::guarded::validate(exchange, response, nothing).await;
+    }
     headers::strip_hop_by_hop(response.headers_mut());
     if response.status() != StatusCode::SWITCHING_PROTOCOLS {
         return Ok(Reply::Relayed(response.map(Relayed::Body)));
