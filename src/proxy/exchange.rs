@@ -197,6 +197,9 @@ impl Exchange {
         headers.entry(HeaderName::from_static(sdk_header)).or_insert_with(|| id.clone());
         headers.insert(const { HeaderName::from_static("x-promptgate-request-id") }, id);
         if !self.app.settings.refusal.headers {
+            // Another gateway further up may have set them.
+            headers.remove("x-promptgate-action");
+            headers.remove("x-promptgate-score");
             return;
         }
         let (action, score) = match self.recorder.decision() {
