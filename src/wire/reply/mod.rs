@@ -116,6 +116,7 @@ pub struct Reader {
     dialect: Dialect,
     out: Reading,
     next_slot: u32,
+    streamed: bool,
     chat: chat::State,
     /// How many runs of Anthropic's text blocks have ended.
     text_runs: u32,
@@ -131,6 +132,7 @@ impl Reader {
             dialect,
             out: Reading::default(),
             next_slot: 0,
+            streamed: false,
             chat: Default::default(),
             text_runs: 0,
             progress: Progress::default(),
@@ -142,6 +144,7 @@ impl Reader {
     /// Reads one event's data, or a whole body.
     pub fn read(&mut self, root: Value, streamed: bool) -> (&Reading, Progress) {
         let Reading { pieces, erasures, closes, instructions, role, end, .. } = &mut self.out;
+        self.streamed = streamed;
         pieces.clear();
         erasures.clear();
         closes.clear();

@@ -163,6 +163,8 @@ impl Reader {
         self.with_erasures(|reader| {
             for (key, value) in part.members() {
                 match &*key {
+                    // An empty answer fails a format check. In a stream, each part is empty at first.
+                    "text" if is_answer && !reader.streamed => reader.push(Kind::Answer, None, value),
                     "text" if is_answer => reader.strings(Kind::Answer, "", value),
                     "logprobs" => reader.whole_logprobs(value),
                     _ => reader.prose(&key, value),
