@@ -18,8 +18,6 @@ use super::{
 };
 use crate::guard::reply::{Check, Stream};
 
-/// A comment is the only thing that every SDK ignores.
-const KEEP_ALIVE: &[u8] = b": keep-alive\n\n";
 /// How much that has already arrived is gathered into one write.
 const MAX_BATCH: usize = 64 << 10;
 
@@ -164,7 +162,7 @@ impl Pump {
             } else {
                 (
                     if keep_alive.is_some_and(|at| now >= at) {
-                        Bytes::from_static(KEEP_ALIVE)
+                        self.it.stream.as_ref()?.keep_alive()
                     } else {
                         Bytes::new()
                     },

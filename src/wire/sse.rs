@@ -47,6 +47,7 @@ pub struct Event<'a> {
     /// The data, with byte offsets that hold for the event too once `offset` is added.
     pub data: Cow<'a, str>,
     pub offset: usize,
+    pub has_id: bool,
 }
 
 impl<'a> Event<'a> {
@@ -54,6 +55,7 @@ impl<'a> Event<'a> {
     pub fn parse(raw: &'a [u8]) -> Option<Self> {
         let text = std::str::from_utf8(raw).ok()?;
         let (mut name, mut first, mut more) = ("", None::<Range<usize>>, Vec::new());
+        let mut has_id = false;
         let mut at = if text.starts_with('\u{feff}') { 3 } else { 0 };
         while at < raw.len() {
             if matches!(raw[at], b'\n' | b'\r') {
@@ -70,7 +72,8 @@ impl<'a> Event<'a> {
             } else {
                 match line.split_once(':').unwrap_or((line, "")) {
                     ("event", value) => name = value.trim(),
-                    ("id" | "retry" | "data", _) => {}
+                    ("id", _) => has_id = true,
+                    ("retry" | "data", _) => {}
                     (field, _) if field.trim().is_empty() => {}
                     _ => return None,
                 }
@@ -84,7 +87,7 @@ impl<'a> Event<'a> {
             let gap = line.start - first.start - data.len();
             data.to_mut().extend(std::iter::repeat_n(" ", gap).chain([&text[line]]));
         }
-        Some(Self { name, data, offset: first.start })
+        Some(Self { name, data, offset: first.start, has_id })
     }
 }
 

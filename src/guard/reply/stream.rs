@@ -28,12 +28,13 @@ pub struct Stream {
     framer: sse::Framer,
     /// The closing event has arrived.
     ended: bool,
+    has_ids: bool,
 }
 
 impl Stream {
     pub fn new(check: Check) -> Self {
         let (buffer, framer, sent) = Default::default();
-        Self { check, stop: None, sent, buffer, queued: 0, framer, ended: false }
+        Self { check, stop: None, sent, buffer, queued: 0, framer, ended: false, has_ids: false }
     }
 
     /// Takes more of the upstream's bytes.
@@ -113,6 +114,12 @@ impl Stream {
         self.check.reader.id.as_deref().filter(|_| self.sent.started)
     }
 
+    /// A comment, the only thing that every SDK ignores. After an `id:` line, OpenAI's Python SDK takes any
+    /// blank line for an event, so the comment is then left to join the next one.
+    pub fn keep_alive(&self) -> Bytes {
+        Bytes::from_static(if self.has_ids { b": keep-alive\n" } else { b": keep-alive\n\n" })
+    }
+
     pub fn is_holding(&self) -> bool {
         !self.buffer.is_empty()
     }
@@ -150,6 +157,7 @@ impl Stream {
                 reading.end
             }
         };
+        self.has_ids |= event.has_id;
         self.ended |= end.is_some() || event.name == "error";
         self.queued += length;
         Ok(())
