@@ -3,11 +3,13 @@
 mod api;
 mod client;
 mod gateway;
+mod places;
+mod rig;
 mod upstream;
 
 use std::{path::PathBuf, time::Duration};
 
-pub use self::{api::*, client::*, gateway::*, upstream::*};
+pub use self::{api::*, client::*, gateway::*, places::*, rig::*, upstream::*};
 
 /// Long enough for any step on a busy machine. Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(60);

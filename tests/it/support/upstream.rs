@@ -23,6 +23,7 @@ use hyper_util::{
 };
 use serde_json::Value;
 use tokio::{net::TcpListener, sync::Notify, task::JoinSet};
+use tokio_rustls::TlsAcceptor;
 
 use super::Api;
 
@@ -32,6 +33,7 @@ pub struct Received {
     pub method: String,
     /// With the query.
     pub path: String,
+    pub version: http::Version,
     pub headers: HeaderMap,
     pub body: Bytes,
 }
@@ -83,6 +85,38 @@ impl Reply {
         Self { status, headers: vec![("content-type", content_type.into())], steps }
     }
 
+    pub fn header(mut self, name: &'static str, value: &str) -> Self {
+        self.headers.push((name, value.into()));
+        self
+    }
+
+    pub fn then(mut self, steps: impl IntoIterator<Item = Step>) -> Self {
+        self.steps.extend(steps);
+        self
+    }
+
+    /// All that the reply sends.
+    pub fn bytes(&self) -> Vec<u8> {
+        let sent = self
+            .steps
+            .iter()
+            .filter_map(|step| if let Step::Send(bytes) = step { Some(bytes) } else { None });
+        sent.flatten().copied().collect()
+    }
+
+    /// The same bytes, cut at `count` arbitrary offsets, with pauses so that the pieces arrive apart.
+    pub fn cut(self, count: usize, random: &mut fastrand::Rng) -> Self {
+        let bytes = Bytes::from(self.bytes());
+        let mut cuts: Vec<_> =
+            (0..count).map(|_| random.usize(..=bytes.len())).chain([0, bytes.len()]).collect();
+        cuts.sort_unstable();
+        let pieces = cuts.windows(2).map(|ends| Step::Send(bytes.slice(ends[0]..ends[1])));
+        Self {
+            steps: pieces.flat_map(|piece| [Step::Sleep(Duration::from_millis(1)), piece]).collect(),
+            ..self
+        }
+    }
+
     /// `text` as the answer to `request`, in its dialect and streamed if it asks.
     pub fn saying(text: &str, request: &Received) -> Self {
         let api = Api::of(&request.path);
@@ -113,8 +147,16 @@ struct State {
 impl Upstream {
     /// Speaks HTTP/1.1, and HTTP/2 with prior knowledge.
     pub async fn start(script: impl Fn(&Received) -> Reply + Send + Sync + 'static) -> Self {
+        Self::start_with(None, script).await
+    }
+
+    pub async fn start_with(
+        tls: Option<TlsAcceptor>,
+        script: impl Fn(&Received) -> Reply + Send + Sync + 'static,
+    ) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let url = format!("http://{}/v1", listener.local_addr().unwrap());
+        let scheme = if tls.is_some() { "https" } else { "http" };
+        let url = format!("{scheme}://{}/v1", listener.local_addr().unwrap());
         let (received, connections, open_replies) = Default::default();
         let state = Arc::new(State { script: Box::new(script), received, connections, open_replies });
         let (mut server, shared) = (JoinSet::new(), state.clone());
@@ -125,8 +167,15 @@ impl Upstream {
                 shared.connections.fetch_add(1, Ordering::Relaxed);
                 let state = shared.clone();
                 let service = service_fn(move |request| state.clone().answer(request));
-                let http = auto::Builder::new(TokioExecutor::new());
-                connections.spawn(async move { http.serve_connection(TokioIo::new(socket), service).await });
+                let (http, tls) = (auto::Builder::new(TokioExecutor::new()), tls.clone());
+                connections.spawn(async move {
+                    match tls {
+                        Some(tls) => {
+                            http.serve_connection(TokioIo::new(tls.accept(socket).await?), service).await
+                        }
+                        None => http.serve_connection(TokioIo::new(socket), service).await,
+                    }
+                });
             }
         });
         Self { url, state, _server: server }
@@ -164,8 +213,8 @@ impl State {
     ) -> hyper::Result<Response<UnsyncBoxBody<Bytes, io::Error>>> {
         let (head, body) = request.into_parts();
         let (method, path) = (head.method.to_string(), head.uri.path_and_query().unwrap().to_string());
-        let request =
-            Received { method, path, headers: head.headers, body: body.collect().await?.to_bytes() };
+        let body = body.collect().await?.to_bytes();
+        let request = Received { method, path, version: head.version, headers: head.headers, body };
         let Reply { status, headers, steps } = (self.script)(&request);
         self.received.lock().unwrap().push(request);
 
