@@ -135,6 +135,11 @@ impl Offenders {
         }
     }
 
+    #[cfg(test)]
+    pub fn len(&self) -> u64 {
+        self.recent.len() + lock(&self.pinned).offenders.len() as u64
+    }
+
     fn find(&self, id: Id) -> Option<Arc<Mutex<Offender>>> {
         let pinned = lock(&self.pinned).offenders.get(&id).cloned();
         pinned.or_else(|| self.recent.get(id))

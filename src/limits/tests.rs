@@ -151,3 +151,17 @@ async fn a_honeypot_locks_out_at_once_and_an_operator_can_unlock() {
     limiter.unlock(&ANN, &strikes).await;
     assert_eq!(limiter.lockout(&ANN, &strikes).await, None);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_million_user_ids_fill_no_table_and_flush_no_lockout() {
+    let Fixture { limiter, settings: Settings { strikes, .. } } = Fixture::new("");
+    limiter.strike(&ANN, &strikes, true).await;
+    for nth in 0..1_000_000 {
+        // One in five is locked out, which is twice as many as the table of lock-outs holds.
+        limiter.strike(&Caller { user: Some(&nth.to_string()), ..ANN }, &strikes, nth % 5 == 0).await;
+    }
+    assert!(limiter.0.local.offenders.len() <= 2 * local::CALLERS);
+    for user in ["ann", "0", "999995"] {
+        assert_eq!(limiter.lockout(&Caller { user: Some(user), ..ANN }, &strikes).await, Some(10 * MINUTE));
+    }
+}
