@@ -4,6 +4,7 @@ mod api;
 mod client;
 mod gateway;
 mod places;
+pub mod probes;
 mod rig;
 mod upstream;
 
