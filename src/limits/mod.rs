@@ -193,11 +193,6 @@ impl Limiter {
 }
 
 impl Permit {
-    /// Whether a token limit applies, so that the reply's usage is needed.
-    pub fn counts_tokens(&self) -> bool {
-        self.0.as_ref().is_some_and(|held| held.tokens.is_some())
-    }
-
     /// Charges the request's tokens, once they are known.
     pub fn spend(&self, tokens: u64) {
         let Some(Held { counters, tokens: Some((id, rate)), .. }) = self.0.as_deref() else { return };

@@ -83,14 +83,12 @@ async fn tokens_are_charged_afterwards() {
     let fixture = Fixture::new("limits.tokens = { max = 100, by = 'user' }");
     for tokens in [99, u64::MAX] {
         let permit = fixture.admit(ANN).await.unwrap();
-        assert!(permit.counts_tokens());
         permit.spend(tokens);
     }
     assert_eq!(fixture.admit(ANN).await.err().unwrap().detail, "100 tokens in 1m per user");
     fixture.admit(ANONYMOUS).await.unwrap();
     advance(MINUTE).await;
     fixture.admit(ANN).await.unwrap();
-    assert!(!Fixture::new("").admit(ANN).await.unwrap().counts_tokens());
 }
 
 #[tokio::test(start_paused = true)]
