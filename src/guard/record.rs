@@ -189,7 +189,9 @@ impl Recorder {
         if focus + MAX_MATCHED_BYTES.min(self.max_chars / 2) <= opening.end || opening.end == text.len() {
             return opening;
         }
-        from(text.ceil_char_boundary(focus.saturating_sub(self.max_chars / 2)))
+        let last_full =
+            text.char_indices().nth_back(self.max_chars.saturating_sub(1)).map_or(0, |(at, _)| at);
+        from(text.ceil_char_boundary(focus.saturating_sub(self.max_chars / 2)).min(last_full))
     }
 
     /// A part of `text` with its secrets starred out.
@@ -204,6 +206,20 @@ impl Recorder {
         SECRETS.star_out(text);
         if self.hides_personal_data {
             PERSONAL_DATA.star_out(text);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_kept_text_has_its_full_length_wherever_the_finding_is() {
+        let (recorder, text) = (Recorder::new(100, false), "é".repeat(1_000));
+        for focus in [0, 150, 1_000, 1_998] {
+            let window = recorder.window(&text, focus);
+            assert!(window.contains(&focus) && window.len() == 200, "{window:?}");
         }
     }
 }
