@@ -11,7 +11,7 @@ use std::{
 use serde_json::json;
 
 use crate::{
-    config::{Config, text_lines},
+    config::{Config, text_lines, with_likely_cause},
     detect::{
         Detector, Scan,
         evaluation::{Report, Row},
@@ -115,7 +115,12 @@ pub(super) fn read_rows(paths: &[PathBuf]) -> Result<Vec<Row>, BoxError> {
                 let line = line.map_err(|cause| at_line(&cause))?;
                 if !line.trim().is_empty() {
                     let mut row: Row = serde_json::from_str(&line).map_err(|cause| {
-                        at_line(&cause.to_string().replace(" at line 1 column", " at column"))
+                        let complaint = cause.to_string().replace(" at line 1 column", " at column");
+                        // A row of the right syntax can hold any text.
+                        at_line(&with_likely_cause(
+                            complaint,
+                            if cause.is_data() && line.contains('{') { "" } else { &line },
+                        ))
                     })?;
                     if row.source.is_empty() {
                         row.source = file.file_stem().unwrap_or_default().to_string_lossy().into();

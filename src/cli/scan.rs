@@ -8,7 +8,7 @@ use std::{
 use serde::Deserialize;
 
 use crate::{
-    config::{Config, Role, text_lines},
+    config::{Config, Role, text_lines, with_likely_cause},
     event::{Outcome, is_invisible},
     guard::{Guard, Report},
     net::BoxError,
@@ -94,7 +94,7 @@ pub fn run(args: Args, config: &Config) -> Result<ExitCode, BoxError> {
 
 fn scan_line(guard: &Guard, line: &str, args: &Args) -> Result<Report, BoxError> {
     // The proxy's own parser reads the text, so that a lone surrogate is treated as it is there.
-    let json = Json::lenient(line)?;
+    let json = Json::lenient(line).map_err(|cause| with_likely_cause(cause, line))?;
     let text = json
         .root()
         .get("text")

@@ -62,6 +62,16 @@ impl Source {
 
     pub(super) fn toml_error(&self, error: toml::de::Error) -> ConfigError {
         let message = error.message().trim();
+        if DeTable::parse(&self.text).is_err() {
+            let before = error.span().and_then(|span| self.text.get(..span.start)).unwrap_or_default();
+            let line = self.text.lines().nth(before.matches('\n').count()).unwrap_or_default();
+            return self.error(error.span(), &super::with_likely_cause(message, line));
+        }
+        if let Some((given, "f32" | "f64" | "u32" | "u64" | "usize")) = message.rsplit_once(", expected ")
+            && given.starts_with("invalid type: string")
+        {
+            return self.error(error.span(), &format!("{given}, expected a number, without quotes"));
+        }
         // serde words it as: unknown field `x`, expected one of `a`, `b`
         let mut names = message.split('`').skip(1).step_by(2);
         match (message.starts_with("unknown field"), names.next()) {

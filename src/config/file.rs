@@ -35,6 +35,19 @@ pub(crate) fn text_lines<'a>(
     }))
 }
 
+/// A parser's complaint about a line, with the likely cause if the line looks pasted from a page or a chat.
+pub(crate) fn with_likely_cause(complaint: impl std::fmt::Display, line: &str) -> String {
+    let is_odd_space = |c: char| (c.is_whitespace() && !c.is_ascii()) || crate::event::is_invisible(c);
+    let cause = match line.trim_matches([' ', '\t']) {
+        line if line.starts_with("```") => "remove this Markdown fence",
+        "[" => "write one object on each line, with no array around them",
+        line if line.contains(is_odd_space) => "the line has a no-break or invisible space; type it again",
+        line if line.contains(['“', '”', '‘', '’']) => "the line has curly quotes; use straight ones",
+        _ => return complaint.to_string(),
+    };
+    format!("{complaint} ({cause})")
+}
+
 fn decode(bytes: Vec<u8>) -> io::Result<String> {
     let text = match utf16_order(&bytes) {
         Some(unit) => {
@@ -85,6 +98,20 @@ mod tests {
             let lines: Vec<_> = text_lines(&bytes[..]).unwrap().map(Result::unwrap).collect();
             assert_eq!(lines, ["a = \"é\"", "b"]);
             assert_eq!(decode(bytes).unwrap(), "a = \"é\"\nb\n");
+        }
+    }
+
+    #[test]
+    fn the_marks_of_pasting_are_named() {
+        for (toml, expected) in [
+            ("```toml\nmode = 'monitor'\n```", "Markdown fence)"),
+            ("\nmode\u{a0}= 'monitor'\n", "no-break or invisible space; type it again)"),
+            ("mode = “monitor”", "use straight ones)"),
+            ("mode = 'watch' # it’s a comment", "expected one of: enforce, monitor"),
+            ("detect.block_at = '0.7'", "expected a number, without quotes"),
+        ] {
+            let error = crate::Config::parse(toml).unwrap_err().to_string();
+            assert!(error.ends_with(expected), "{error}");
         }
     }
 
