@@ -75,7 +75,9 @@ fn supply(key: &str, value: &Value, folder: &Path, command: &mut Command) {
         () if is("tls.key") => PAIR.with(|pair| pair.signing_key.serialize_pem()).into_bytes(),
         () if is("tls.cert") || is("ca_file") => PAIR.with(|pair| pair.cert.pem()).into_bytes(),
         () if is("rule_files") => Vec::new(),
-        () if is("detect.model") => fs::read(Path::new(ROOT).join("src/detect/MODEL")).unwrap(),
+        () if is("detect.model") => {
+            fs::read(Path::new(ROOT).join("src/detect/classifier/model.bin")).unwrap()
+        }
         () => return,
     };
     assert!(
