@@ -1,5 +1,5 @@
 # Two gateways that share limits and strikes through Redis, and events through PostgreSQL.
-# docs/deployment.md shows how to make the .env file that holds the three secrets.
+# docs/deployment.md shows how to make the .env file that holds the secrets.
 name: promptgate
 
 x-gateway: &gateway
@@ -9,6 +9,7 @@ x-gateway: &gateway
   environment:
     PROMPTGATE_CONFIG: /etc/promptgate/gateway.toml
     PROMPTGATE_ADMIN_TOKEN: ${PROMPTGATE_ADMIN_TOKEN:?set it in .env}
+    PROMPTGATE_SECRET: ${PROMPTGATE_SECRET:?set it in .env}
     PROMPTGATE_AUDIT_URL: postgres://promptgate:${POSTGRES_PASSWORD:?set it in .env}@postgres:5432/promptgate
     REDIS_PASSWORD: ${REDIS_PASSWORD:?set it in .env}
   volumes:

@@ -8,6 +8,8 @@ type: Opaque
 stringData:
   # Opens the dashboard and the admin API: openssl rand -hex 24
   admin-token: ""
+  # Another random value. It keys the canary and masking's placeholders, the same on every replica.
+  secret: ""
   # The model provider's API key.
   provider-key: ""
 

@@ -54,6 +54,8 @@ spec:
             - { name: PROMPTGATE_ADMIN_LISTEN, value: "0.0.0.0:8485" }
             - name: PROMPTGATE_ADMIN_TOKEN
               valueFrom: { secretKeyRef: { name: promptgate, key: admin-token } }
+            - name: PROMPTGATE_SECRET
+              valueFrom: { secretKeyRef: { name: promptgate, key: secret } }
             - name: PROVIDER_KEY
               valueFrom: { secretKeyRef: { name: promptgate, key: provider-key } }
           ports:

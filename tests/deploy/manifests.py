@@ -17,12 +17,18 @@ ADMIN_TOKEN = "admin-token-for-tests"
 REDIS_PASSWORD = "redis-password-for-tests"
 SECRETS = {
     "admin-token": ADMIN_TOKEN,
+    "secret": "secret-for-tests",
     "provider-key": "provider-key-for-tests",
     "client-keys": "client-one,client-two",
     "redis-password": REDIS_PASSWORD,
     "audit-url": "postgres://promptgate@postgres:5432/promptgate",
 }
-DOT_ENV = {"PROMPTGATE_ADMIN_TOKEN": ADMIN_TOKEN, "REDIS_PASSWORD": REDIS_PASSWORD, "POSTGRES_PASSWORD": "x"}
+DOT_ENV = {
+    "PROMPTGATE_SECRET": SECRETS["secret"],
+    "PROMPTGATE_ADMIN_TOKEN": ADMIN_TOKEN,
+    "REDIS_PASSWORD": REDIS_PASSWORD,
+    "POSTGRES_PASSWORD": "x",
+}
 
 
 @dataclass

@@ -180,13 +180,13 @@ async fn ask(url: String, api: Api, text: &str) -> u16 {
 async fn run_guards_a_command_and_sums_up() {
     let (openai, anthropic) = (Upstream::saying("Hello.").await, Upstream::saying("Hello.").await);
     let config = format!("apps.anthropic.upstream.url = '{}'", anthropic.url);
-    let script =
-        "echo $OPENAI_BASE_URL; echo $ANTHROPIC_BASE_URL; echo token=$PROMPTGATE_ADMIN_TOKEN; read x; exit 7";
+    let script = "echo $OPENAI_BASE_URL; echo $ANTHROPIC_BASE_URL; echo token=$PROMPTGATE_ADMIN_TOKEN$PROMPTGATE_SECRET; \
+                  read x; exit 7";
     let mut wrapped = Wrapped::start(&openai, &config, script, |command| {
         // A port that is taken, as a standing gateway's would be.
         let taken = openai.url.replace("http://", "").replace("/v1", "");
         command.env("PROMPTGATE_LISTEN", &taken).env("PROMPTGATE_ADMIN_LISTEN", &taken);
-        command.args(["--log-file", "gateway.log"]);
+        command.args(["--log-file", "gateway.log"]).env("PROMPTGATE_SECRET", "a-secret-for-tests");
     });
     let (chat, messages) = (wrapped.line() + "/chat/completions", wrapped.line() + "/v1/messages");
     assert_eq!(wrapped.line(), "token=");

@@ -38,7 +38,7 @@ fn every_config_snippet_loads() {
             fs::write(folder.path().join("gateway.toml"), &found[1]).unwrap();
             let mut command = promptgate(folder.path());
             supply("", &toml::from_str(&found[1]).unwrap_or_default(), folder.path(), &mut command);
-            let output = run(command.arg("check"), b"");
+            let output = run(command.arg("check").env("PROMPTGATE_SECRET", "a-secret-for-tests"), b"");
             if !output.status.success() {
                 let line = page[..found.get_match().start()].lines().count() + 1;
                 failures +=

@@ -61,8 +61,9 @@ pub fn run(args: Args, config: Config) -> Result<ExitCode, BoxError> {
         let _ = server.gateway.observer.set(Box::new(move |event| lock(&counted).count(event)));
 
         let mut command = Command::new(&args.command[0]);
-        // An agent that could read the token could lift its own lock-out.
-        command.args(&args.command[1..]).env_remove("PROMPTGATE_ADMIN_TOKEN");
+        command.args(&args.command[1..]);
+        // An agent that could read these could lift its own lock-out, or unmask placeholders.
+        command.env_remove("PROMPTGATE_ADMIN_TOKEN").env_remove("PROMPTGATE_SECRET");
         let introduction = point_at(&server, &app, is_upstream_given, &mut command)?;
         say(&introduction);
         let child = match Child::start(&mut command) {
