@@ -168,7 +168,7 @@ impl Exchange {
         self.count(failure);
         let mut response = match self.answer_for(failure) {
             Some(answer) if self.wants_stream => {
-                Body::text(answer.events(Default::default(), None), "text/event-stream")
+                Body::text(answer.events(&Default::default()), "text/event-stream")
             }
             Some(answer) => Body::text(answer.body().to_string(), "application/json"),
             None => failure.response(self.dialect, &self.id),

@@ -230,10 +230,8 @@ impl Pump {
         let closing = failure.filter(|_| !stream.is_complete()).map(|failure| {
             exchange.count(&failure);
             match exchange.answer_for(&failure) {
-                Some(answer) => answer.events(stream.sent, stream.begun_as()),
-                None => {
-                    failure.envelope(exchange.dialect, &exchange.id).events(stream.sent, stream.begun_as())
-                }
+                Some(answer) => answer.events(&stream.begun()),
+                None => failure.envelope(exchange.dialect, &exchange.id).events(&stream.begun()),
             }
         });
         Some(match closing {

@@ -4,7 +4,7 @@
 use http::StatusCode;
 use serde_json::{Value, json};
 
-use super::{Dialect, reply::Progress};
+use super::{Dialect, reply::Begun};
 
 /// An error of the gateway's own.
 pub struct Envelope<'a> {
@@ -35,10 +35,10 @@ impl Envelope<'_> {
         }
     }
 
-    /// The events that end a stream with this error. `begun_as` is the id that the client has been given.
-    pub fn events(&self, progress: Progress, begun_as: Option<&str>) -> String {
+    /// The events that end a stream with this error.
+    pub fn events(&self, begun: &Begun) -> String {
         let Self { code, message, .. } = self;
-        let mut events = Events::new(self.dialect, progress, begun_as);
+        let mut events = Events::new(self.dialect, begun);
         match self.dialect {
             Dialect::Chat | Dialect::Completions | Dialect::Messages => events.push(self.body()),
             Dialect::Responses => {
@@ -97,9 +97,9 @@ impl Answer<'_> {
     }
 
     /// The events that give the answer, after whatever of the stream the client has already been sent.
-    pub fn events(&self, progress: Progress, begun_as: Option<&str>) -> String {
-        let (text, index) = (self.text, progress.groups);
-        let mut events = Events::new(self.dialect, progress, begun_as);
+    pub fn events(&self, begun: &Begun) -> String {
+        let (text, progress, index) = (self.text, begun.progress, begun.progress.groups);
+        let mut events = Events::new(self.dialect, begun);
         match self.dialect {
             Dialect::Chat | Dialect::Completions => {
                 for choice in 0..progress.groups.max(1) {
@@ -121,6 +121,16 @@ impl Answer<'_> {
                 if !progress.started {
                     let response = response(&self.response_id(), self.model, "in_progress", json!([]));
                     events.push(json!({"type": "response.created", "response": response}));
+                }
+                // The Python SDK refuses to complete a response with an item still open.
+                for open in &begun.open_items {
+                    let mut item = json!({"type": open.kind, "id": open.id, "status": "incomplete"});
+                    match &*open.kind {
+                        "message" => (item["role"], item["content"]) = (json!("assistant"), json!([])),
+                        "reasoning" => item["summary"] = json!([]),
+                        _ => {}
+                    }
+                    events.push(json!({"type": "response.output_item.done", "output_index": open.index, "item": item}));
                 }
                 let item = |stage: &str, item| json!({"type": format!("response.output_item.{stage}"), "output_index": index, "item": item});
                 let within = |kind: &str, key: &str, value: Value| {
@@ -211,8 +221,8 @@ struct Events<'a> {
 }
 
 impl<'a> Events<'a> {
-    fn new(dialect: Dialect, progress: Progress, begun_as: Option<&'a str>) -> Self {
-        Self { dialect, begun_as, sequence: progress.sequence, text: String::new() }
+    fn new(dialect: Dialect, begun: &Begun<'a>) -> Self {
+        Self { dialect, begun_as: begun.id, sequence: begun.progress.sequence, text: String::new() }
     }
 
     fn push(&mut self, mut data: Value) {

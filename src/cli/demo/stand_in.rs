@@ -47,7 +47,7 @@ async fn answer(request: Request<Incoming>) -> Result<Response<Full<Bytes>>, Inf
     Ok(match (asked["stream"] == true, dialect) {
         (false, _) => respond("application/json", answer.body()),
         (true, Dialect::Chat) => respond("text/event-stream", in_tokens(&text)),
-        (true, _) => respond("text/event-stream", answer.events(Default::default(), None)),
+        (true, _) => respond("text/event-stream", answer.events(&Default::default())),
     })
 }
 

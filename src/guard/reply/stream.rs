@@ -8,7 +8,7 @@ use super::{
 };
 use crate::wire::{
     json::Json,
-    reply::{End, Progress, Reading},
+    reply::{Begun, End, Progress, Reading},
     splice::{self, Splice},
     sse,
 };
@@ -21,7 +21,7 @@ pub struct Stream {
     /// Why the stream must end. What `push`, `idle` or `finish` returned along with it is still to be sent.
     pub stop: Option<Stop>,
     /// How far the client has been taken.
-    pub sent: Progress,
+    sent: Progress,
     /// The queued events' bytes, then those of the unfinished event.
     buffer: BytesMut,
     queued: usize,
@@ -109,9 +109,8 @@ impl Stream {
         self.ended && !self.check.validator.is_holding()
     }
 
-    /// The id under which the client knows the reply, once it has been sent any of it.
-    pub fn begun_as(&self) -> Option<&str> {
-        self.check.reader.id.as_deref().filter(|_| self.sent.started)
+    pub fn begun(&self) -> Begun<'_> {
+        self.check.reader.begun(self.sent)
     }
 
     /// A comment, the only thing that every SDK ignores. After an `id:` line, OpenAI's Python SDK takes any

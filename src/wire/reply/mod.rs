@@ -109,6 +109,24 @@ pub struct Progress {
     pub block_open: bool,
     /// The next `sequence_number`.
     pub sequence: u64,
+    items_done: u32,
+}
+
+/// What a client has been sent of a stream, which the gateway's own ending must agree with.
+#[derive(Default)]
+pub struct Begun<'a> {
+    pub progress: Progress,
+    pub id: Option<&'a str>,
+    pub open_items: Vec<&'a Item>,
+}
+
+/// An output item of a Responses stream.
+pub struct Item {
+    pub index: u32,
+    pub kind: String,
+    pub id: Option<String>,
+    /// How many items were done before this one was.
+    done_after: Option<u32>,
 }
 
 /// Reads the events of one reply in order.
@@ -123,7 +141,8 @@ pub struct Reader {
     pub progress: Progress,
     pub usage: Usage,
     /// The id of a streamed completion or response.
-    pub id: Option<String>,
+    id: Option<String>,
+    items: Vec<Item>,
 }
 
 impl Reader {
@@ -138,6 +157,7 @@ impl Reader {
             progress: Progress::default(),
             usage: Usage::default(),
             id: None,
+            items: Vec::new(),
         }
     }
 
@@ -166,6 +186,15 @@ impl Reader {
             self.out.closes.push(Channel::WITHIN_EVENT);
         }
         (&self.out, self.progress)
+    }
+
+    /// The stream as it is known to a client that has been taken as far as `progress`.
+    pub fn begun(&self, progress: Progress) -> Begun<'_> {
+        let is_open = |item: &&Item| {
+            item.index < progress.groups && item.done_after.is_none_or(|count| count >= progress.items_done)
+        };
+        let id = self.id.as_deref().filter(|_| progress.started);
+        Begun { progress, id, open_items: self.items.iter().filter(is_open).collect() }
     }
 
     /// Whether the stream may end here without its closing event, as it does on some chat servers.

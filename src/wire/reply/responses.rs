@@ -1,8 +1,10 @@
 //! OpenAI's Responses API. It repeats each text in full after streaming it; every copy is checked on its own,
 //! and they agree because checking does not depend on how a text is cut.
 
-use super::{Channel, End, Kind, Reader, field, index};
+use super::{Channel, End, Item, Kind, Reader, field, index};
 use crate::wire::json::Value;
+
+const MAX_TRACKED_ITEMS: usize = 256;
 
 /// Items that carry arguments which the model wrote. Other hosted calls only report progress.
 const CALL_ITEMS: [&str; 11] = [
@@ -97,6 +99,9 @@ impl Reader {
             }
         }
 
+        if let Some((index, body)) = item.filter(|_| name == "output_item").zip(event.get("item")) {
+            self.track_item(index, body, stage);
+        }
         self.progress.started |= event.get("response").is_some();
         self.progress.groups = self.progress.groups.max(item.map_or(0, |item| item + 1));
         match (name, stage) {
@@ -106,6 +111,23 @@ impl Reader {
             ("output_item", "done") => self.out.closes.push(item_group),
             (_, "done") if item.is_some() || text_kind == Kind::Sealed => self.out.closes.push(text_group),
             _ => {}
+        }
+    }
+
+    fn track_item(&mut self, index: u32, item: Value, stage: &str) {
+        if stage == "added" && self.items.len() < MAX_TRACKED_ITEMS {
+            let word = |key| Some(item.get(key)?.str()?.chars().take(256).collect::<String>());
+            self.items.push(Item {
+                index,
+                kind: word("type").unwrap_or_default(),
+                id: word("id"),
+                done_after: None,
+            });
+        } else if let Some(known) =
+            self.items.iter_mut().rfind(|known| stage == "done" && known.index == index)
+        {
+            known.done_after = Some(self.progress.items_done);
+            self.progress.items_done = self.progress.items_done.saturating_add(1);
         }
     }
 
