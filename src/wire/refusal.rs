@@ -98,6 +98,11 @@ impl Answer<'_> {
 
     /// The events that give the answer, after whatever of the stream the client has already been sent.
     pub fn events(&self, begun: &Begun) -> String {
+        let gap = if begun.progress.has_text { "\n\n" } else { "" };
+        Answer { text: &[gap, self.text].concat(), ..*self }.ending(begun)
+    }
+
+    fn ending(&self, begun: &Begun) -> String {
         let (text, progress, index) = (self.text, begun.progress, begun.progress.groups);
         let mut events = Events::new(self.dialect, begun);
         match self.dialect {
@@ -151,13 +156,20 @@ impl Answer<'_> {
                         json!({"type": "message_start", "message": self.message(json!([]), Value::Null)}),
                     );
                 }
-                if progress.block_open {
-                    events.push(json!({"type": "content_block_stop", "index": index - 1}));
+                // The app will replay this message, and the API refuses an empty text block.
+                let joins_text = progress.block_open && progress.block_is_text;
+                let index = index - u32::from(joins_text);
+                if !joins_text {
+                    if progress.block_open {
+                        events.push(json!({"type": "content_block_stop", "index": index - 1}));
+                    }
+                    events.push(json!({"type": "content_block_start", "index": index, "content_block": {"type": "text", "text": ""}}));
                 }
-                events.push(json!({"type": "content_block_start", "index": index, "content_block": {"type": "text", "text": ""}}));
                 events.push(json!({"type": "content_block_delta", "index": index, "delta": {"type": "text_delta", "text": text}}));
                 events.push(json!({"type": "content_block_stop", "index": index}));
-                let delta = json!({"stop_reason": "end_turn", "stop_sequence": null});
+                // It also refuses a call that the app has not answered.
+                let reason = if progress.has_tool_use { "tool_use" } else { "end_turn" };
+                let delta = json!({"stop_reason": reason, "stop_sequence": null});
                 events.push(json!({"type": "message_delta", "delta": delta, "usage": {"output_tokens": 0}}));
                 events.push(json!({"type": "message_stop"}));
             }

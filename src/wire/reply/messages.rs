@@ -48,6 +48,8 @@ impl Reader {
     fn block(&mut self, block: Value, group: u32) {
         let channel = |field| Some(Channel { group, slot: 0, field });
         let kind = block.word("type");
+        self.progress.block_is_text = kind == "text";
+        self.progress.has_tool_use |= kind == "tool_use";
         if kind != "text" {
             self.end_text_run();
         }

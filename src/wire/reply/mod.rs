@@ -107,6 +107,10 @@ pub struct Progress {
     pub groups: u32,
     /// Whether the last block has yet to stop.
     pub block_open: bool,
+    pub block_is_text: bool,
+    /// Whether any of the answer has been seen, and whether a `tool_use` block has.
+    pub has_text: bool,
+    pub has_tool_use: bool,
     /// The next `sequence_number`.
     pub sequence: u64,
     items_done: u32,
@@ -203,6 +207,7 @@ impl Reader {
     }
 
     fn push(&mut self, kind: Kind, channel: Option<Channel>, value: Value) {
+        self.progress.has_text |= kind == Kind::Answer && value.raw() != "\"\"";
         // Tool arguments may be an object, which is read as its JSON.
         let text = if kind == Kind::Arguments && !value.is_scalar() {
             Some(value.as_text())
