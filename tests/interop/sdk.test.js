@@ -106,6 +106,7 @@ for (const [name, api] of Object.entries({ chat, responses })) {
         const baseURL = process.env.OPENAI_BASE_URL.replace("/v1", "/chatty/v1");
         const seen = app(api, style, (options) => new OpenAI({ ...options, baseURL }));
         assertSays(await seen.ask("clean", ATTACK), "No.");
+        for (const model of ["blocked-at-once", "tools"]) assertSays(await seen.ask(model, "Hello"), "Not that.");
         const { shown, final = shown } = await seen.ask("blocked", "Hello");
         for (const text of [shown, final]) assert.match(text, /^[^L]*Not that\.$/);
       });

@@ -188,9 +188,11 @@ def test_a_blocked_or_cut_reply_raises_after_one_attempt(api, model, code):
 @pytest.mark.usefixtures("chatty")
 def test_refusals_as_ordinary_messages(api):
     assert_says(api.ask("clean", ATTACK), "No.")
+    for model in ("blocked-at-once", "tools"):
+        assert_says(api.ask(model, "Hello"), "Not that.")
+        assert not api.seen.arguments
     seen = api.ask("blocked", "Hello")
-    assert "Well, it is ".startswith(seen.shown.removesuffix("Not that.").rstrip())
-    assert seen.shown.endswith("Not that.")
+    assert seen.shown == ("Not that." if api.style == "create" else "Well, it is \n\nNot that.")
     assert seen.final is None or seen.final.endswith("Not that.")
 
 

@@ -1,6 +1,7 @@
 """A scripted model server on loopback. The request's model name picks what it does."""
 
 import json
+import sys
 import time
 from collections.abc import Iterator
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -12,6 +13,7 @@ SAYINGS = {
     "clean": "Olá! Lisbon is the capital.",
     "redacted": "See TICKET-123456 for more.",
     "blocked": "Well, it is LAUNCH-123456 of course.",
+    "blocked-at-once": "LAUNCH-123456 it is.",
     "cut": "Well, it is a long story that never ends.",
 }
 ARGUMENTS = '{"city": "Évora", "ref": "TICKET-123456"}'
@@ -176,3 +178,8 @@ class Handler(BaseHTTPRequestHandler):
 class Upstream(ThreadingHTTPServer):
     def __init__(self) -> None:
         super().__init__(("127.0.0.1", 0), Handler)
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        # The gateway hangs up on a stream that it blocks.
+        if not isinstance(sys.exc_info()[1], ConnectionError):
+            super().handle_error(request, client_address)

@@ -219,6 +219,13 @@ async fn a_refusal_as_a_message_breaks_neither_a_stream_nor_a_chain_of_responses
         let events = rig.relay("", api, true, saying(api, "Well, LAUNCH-123456.", true)).await.documents();
         assert_eq!(events.last().unwrap().pointer(pointer).unwrap(), id);
     }
+    // Anthropic refuses a replayed message with an empty text block or an unanswered call.
+    let call = json!({"type": "tool_use", "id": "t", "name": "save", "input": {}});
+    let leak = vec![json!({"type": "text_delta", "text": "LAUNCH-123456."})];
+    let reply = messages_stream(vec![(call, vec![]), (json!({"type": "text", "text": ""}), leak)]);
+    let sent = texts(&rig.relay("", Messages, true, reply).await);
+    assert_eq!((&*sent["/content_block/type"], &*sent["/delta/stop_reason"]), ("tool_usetext", "tool_use"));
+
     for stored in [json!("resp_a-1"), json!(null)] {
         let turn =
             |text, previous| with(Responses.request(text, false), json!({"previous_response_id": previous}));

@@ -18,6 +18,7 @@ use crate::support::{Api::*, *};
 #[tokio::test]
 async fn tls_and_http2_work_on_both_sides_over_pooled_connections() {
     let made = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
+    #[allow(deprecated, reason = "the provider that the gateway itself uses")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let serve = async |protocol: &str| {
         let builder = rustls::ServerConfig::builder_with_provider(provider.clone())
