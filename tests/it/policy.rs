@@ -222,8 +222,13 @@ async fn a_refusal_as_a_message_breaks_neither_a_stream_nor_a_chain_of_responses
     // Anthropic refuses a replayed message with an empty text block or an unanswered call.
     let call = json!({"type": "tool_use", "id": "t", "name": "save", "input": {}});
     let leak = vec![json!({"type": "text_delta", "text": "LAUNCH-123456."})];
-    let reply = messages_stream(vec![(call, vec![]), (json!({"type": "text", "text": ""}), leak)]);
-    let sent = texts(&rig.relay("", Messages, true, reply).await);
+    let mut reply = messages_stream(vec![(call, vec![]), (json!({"type": "text", "text": ""}), leak)]);
+    let gate = std::sync::Arc::new(tokio::sync::Notify::new());
+    reply.steps.insert(4, Step::Wait(gate.clone()));
+    let mut live = rig.watch("", Messages, reply).await;
+    live.until(|so_far| so_far.text().contains("content_block_stop")).await;
+    gate.notify_one();
+    let sent = texts(&live.finish().await);
     assert_eq!((&*sent["/content_block/type"], &*sent["/delta/stop_reason"]), ("tool_usetext", "tool_use"));
 
     for stored in [json!("resp_a-1"), json!(null)] {
