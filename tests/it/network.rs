@@ -32,6 +32,11 @@ fn certificate(folder: &Path) -> CertificateDer<'static> {
     CertificateDer::from_pem_file(folder.join("cert.pem")).unwrap()
 }
 
+#[expect(deprecated, reason = "the provider that the gateway itself uses")]
+fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
 fn address_of(url: &str) -> String {
     url.split('/').nth(2).unwrap().into()
 }
@@ -40,7 +45,11 @@ fn address_of(url: &str) -> String {
 async fn send_securely(folder: &Path, protocol: &str, request: Request<String>) -> Answer {
     let mut roots = rustls::RootCertStore::empty();
     roots.add(certificate(folder)).unwrap();
-    let mut tls = rustls::ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
+    let mut tls = rustls::ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_root_certificates(roots)
+        .with_no_client_auth();
     tls.alpn_protocols = vec![protocol.into()];
     let socket = TcpStream::connect(request.uri().authority().unwrap().as_str()).await.unwrap();
     let stream =
@@ -63,7 +72,9 @@ async fn send_securely(folder: &Path, protocol: &str, request: Request<String>) 
 /// Puts TLS in front of an upstream, and gives the new base URL.
 async fn secured(upstream: &Upstream, folder: &Path) -> String {
     let key = PrivateKeyDer::from_pem_file(folder.join("key.pem")).unwrap();
-    let tls = rustls::ServerConfig::builder()
+    let tls = rustls::ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .unwrap()
         .with_no_client_auth()
         .with_single_cert(vec![certificate(folder)], key);
     let (tls, target) = (TlsAcceptor::from(Arc::new(tls.unwrap())), address_of(&upstream.url));
