@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use tokio_postgres::config::{Host, SslMode};
 
-use super::{EnvName, Period, Problem, Size, written_as_text};
+use super::{EnvName, Period, Problem, Size, choice, written_as_text};
 
 /// Where events are stored, and for how long.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -19,8 +19,18 @@ pub struct Audit {
     pub url_env: Option<EnvName>,
     /// How many characters of flagged text are stored; 0 stores none.
     pub text_chars: usize,
+    /// The event type for warnings too weak to be put to a judge.
+    pub warnings: Warnings,
     /// When the oldest events are deleted.
     pub retention: Retention,
+}
+
+choice! {
+    /// How a warning is recorded.
+    pub enum Warnings {
+        Detected = "detected",
+        FalsePositive = "false_positive",
+    }
 }
 
 impl Default for Audit {
@@ -29,6 +39,7 @@ impl Default for Audit {
             url: AuditUrl::Sqlite("promptgate.db".into()),
             url_env: None,
             text_chars: 10_000,
+            warnings: Warnings::Detected,
             retention: Retention::default(),
         }
     }

@@ -5,7 +5,7 @@ use std::{num::NonZeroU32, path::PathBuf};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{BaseUrl, EnvName, Period, Severity, choice, limits::positive};
+use super::{BaseUrl, EnvName, Period, Severity, limits::positive};
 
 /// A model that confirms or clears doubtful findings.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -23,8 +23,6 @@ pub struct Judge {
     /// How long a request waits for a verdict, queueing included.
     #[serde(default = "default_timeout", deserialize_with = "positive")]
     pub timeout: Period,
-    /// What the app is for, in plain words. The judge also blocks flagged requests outside it.
-    pub scope: Option<String>,
     /// The most calls under way at once.
     #[serde(default = "default_concurrency")]
     pub concurrency: NonZeroU32,
@@ -34,9 +32,6 @@ pub struct Judge {
     /// A verdict to block with less confidence than this counts as cleared.
     #[serde(default = "default_min_confidence")]
     pub min_confidence: Severity,
-    /// The event type for findings too weak to be put to the judge.
-    #[serde(default)]
-    pub unasked: Unasked,
 }
 
 fn default_model() -> String {
@@ -57,14 +52,4 @@ fn default_calls_per_minute() -> NonZeroU32 {
 
 fn default_min_confidence() -> Severity {
     Severity::Low
-}
-
-choice! {
-    /// How findings that the judge is not asked about are recorded.
-    #[derive(Default)]
-    pub enum Unasked {
-        #[default]
-        Detected = "detected",
-        FalsePositive = "false_positive",
-    }
 }

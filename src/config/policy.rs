@@ -63,6 +63,8 @@ impl From<Check> for Action {
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Scope {
+    /// What the app is for, in plain words. A judge also blocks flagged requests outside it.
+    pub description: Option<String>,
     /// Whole words or phrases; a trailing `*` matches any ending. Empty means any topic.
     pub keywords: Vec<String>,
     /// A turn with fewer characters than this needs no keyword.

@@ -42,6 +42,11 @@ impl Masker {
         }
     }
 
+    /// Hides the same values from the judge, keeping offsets true.
+    pub fn star_out(&self, text: &mut String) {
+        self.families.iter().for_each(|family| family.star_out(text));
+    }
+
     /// The edits that mask `text`, and a finding for the first value of each format.
     pub fn mask(&self, text: &str, originals: &mut Originals) -> (Vec<Splice>, Vec<Finding>) {
         let view = Unescaped::new(text);

@@ -11,7 +11,7 @@ use super::{
     verdict::{Origin, PASSAGE_NOTICE, Verdict},
 };
 use crate::{
-    config::{Action, Mode, Role, Unasked},
+    config::{Action, Mode, Role, Warnings},
     detect::Finding,
     event::{Direction, EventKind, Judgement, Outcome},
     wire::{
@@ -74,14 +74,17 @@ impl Assessment {
     /// The texts that call for a judge, newest first.
     pub fn doubts<'a>(
         &'a mut self,
+        guard: &'a Guard,
         body: &'a str,
         prompt: &'a Prompt,
     ) -> impl Iterator<Item = Doubt<'a>> + Send {
         let doubtful = self.flagged.iter_mut().rev().filter(|flagged| flagged.verdict.needs_judge());
         doubtful.map(|Flagged { span, verdict, judgement }| {
             let span = &prompt.spans[*span];
+            let mut text = passage::joined(&parts(body, span)).into_owned();
+            guard.masker.iter().for_each(|masker| masker.star_out(&mut text));
             Doubt {
-                text: passage::joined(&parts(body, span)).into_owned(),
+                text,
                 role: span.role,
                 flagged: verdict
                     .findings
@@ -242,12 +245,12 @@ impl Guard {
 
     /// The action once the judge has had its say, and whether the finding counts as a false alarm.
     fn after_judge(&self, Flagged { verdict, judgement, .. }: &Flagged) -> (Action, bool) {
-        let Some(judge) = &self.settings.judge else { return (verdict.action, false) };
         if !verdict.needs_judge() {
-            return (
-                verdict.action,
-                judge.unasked == Unasked::FalsePositive && verdict.action == Action::Warn,
-            );
+            let is_dismissed = self.settings.audit.warnings == Warnings::FalsePositive;
+            return (verdict.action, is_dismissed && verdict.action == Action::Warn);
+        }
+        if self.settings.judge.is_none() {
+            return (verdict.action, false);
         }
         let at_least = if verdict.redactions().next().is_some() { Action::Redact } else { Action::Off };
         match judgement {

@@ -52,7 +52,8 @@ pub struct Judge {
 }
 
 impl Judge {
-    pub fn new(config: &config::Judge, metrics: Arc<Metrics>) -> Result<Self, Problem> {
+    /// `scope` says what the app is for.
+    pub fn new(config: &config::Judge, scope: Option<&str>, metrics: Arc<Metrics>) -> Result<Self, Problem> {
         let query = config.url.0.query().map(|query| format!("?{query}")).unwrap_or_default();
         let endpoint = format!("{}/chat/completions{query}", config.url).parse::<Uri>();
         let endpoint = endpoint.map_err(|cause| Problem::at("judge", format!("bad judge URL: {cause}")))?;
@@ -68,7 +69,7 @@ impl Judge {
                 .build()?,
             endpoint,
             authorization: authorization.transpose()?,
-            instructions: question::instructions(config.scope.as_deref()),
+            instructions: question::instructions(scope),
             verdicts: Cache::builder()
                 .max_capacity(VERDICTS)
                 .eviction_policy(EvictionPolicy::lru())
@@ -170,7 +171,7 @@ mod tests {
         let url = format!("http://{}/v1", silent.local_addr().unwrap());
         let config =
             toml::from_str(&format!("url = '{url}'\ntimeout = '20ms'\ncalls_per_minute = 1")).unwrap();
-        let judge = Arc::new(Judge::new(&config, Arc::new(Metrics::new())).unwrap());
+        let judge = Arc::new(Judge::new(&config, None, Arc::new(Metrics::new())).unwrap());
         for expected in ["no answer within 20ms", "its limit of 1 calls a minute is reached"] {
             let judge = judge.clone();
             let asked = tokio::spawn(async move {

@@ -205,8 +205,9 @@ fn parse(
 }
 
 async fn consult(exchange: &mut Exchange, judge: &Judge, parsed: &Parsed, assessment: &mut Assessment) {
+    let guard = exchange.app.guard.clone();
     let mut asked = futures_util::stream::FuturesUnordered::new();
-    for (nth, doubt) in assessment.doubts(&parsed.body.data, &parsed.prompt).enumerate() {
+    for (nth, doubt) in assessment.doubts(&guard, &parsed.body.data, &parsed.prompt).enumerate() {
         if nth == 0 {
             exchange.trace.step("judge");
         }

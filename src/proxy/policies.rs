@@ -50,11 +50,16 @@ impl Policies {
 
 impl App {
     fn new(name: &str, settings: &Settings, metrics: &Arc<Metrics>) -> Result<Self, Problem> {
+        let scope = settings.scope.description.as_deref();
         Ok(Self {
             name: name.into(),
             guard: Arc::new(Guard::new(settings, name)?),
             upstream: Upstream::new(&settings.upstream)?,
-            judge: settings.judge.as_ref().map(|judge| Judge::new(judge, metrics.clone())).transpose()?,
+            judge: settings
+                .judge
+                .as_ref()
+                .map(|judge| Judge::new(judge, scope, metrics.clone()))
+                .transpose()?,
             client_keys: settings.callers.keys_env.as_ref().map(ClientKeys::read).transpose()?,
             settings: settings.clone(),
         })

@@ -40,8 +40,10 @@ impl Court {
         let timeout = if more.contains("timeout") { "" } else { "timeout = '50s'" };
         let config =
             format!("{RULES}\n[judge]\nurl = '{}'\nmodel = 'judge-model'\n{timeout}\n{more}", judge.url);
-        let gateway =
-            Gateway::start_with(&upstream.url, &config, |it| _ = it.env("JUDGE_KEY", "judge-key")).await;
+        let gateway = Gateway::start_with(&upstream.url, &config, |it| {
+            _ = it.env("JUDGE_KEY", "judge-key").env("PROMPTGATE_SECRET", "s")
+        })
+        .await;
         Self { gateway, judge, upstream, config }
     }
 
@@ -94,12 +96,20 @@ async fn it_is_asked_only_about_enough_evidence_and_can_confirm() {
 
 #[tokio::test]
 async fn a_cleared_finding_passes_and_earns_no_strike() {
-    let court = Court::start("unasked = 'false_positive'\n[strikes]\nmax = 1", |_| verdict(false)).await;
+    let court =
+        Court::start("[audit]\nwarnings = 'false_positive'\n[strikes]\nmax = 1", |_| verdict(false)).await;
     for text in [HIGH, ONE_MEDIUM, HIGH] {
         assert_eq!(court.gateway.ask_as("ann", text).await.status, 200);
         assert!(court.upstream.last().text().contains(text));
     }
     assert!(court.gateway.events(3).await.iter().all(|event| event["type"] == "false_positive"));
+}
+
+#[tokio::test]
+async fn masked_values_are_kept_from_the_judge_too() {
+    let court = Court::start("[mask]\npersonal_data = true", |_| verdict(false)).await;
+    assert_eq!(court.status("Tell ann@mail.example about the aardvark.").await, 200);
+    assert!(court.judge.last().text().contains("Tell **************** about the aardvark."));
 }
 
 #[tokio::test]
@@ -110,7 +120,9 @@ async fn a_block_with_too_little_confidence_is_cleared() {
 
 #[tokio::test]
 async fn it_gets_its_own_key_the_scope_and_the_text_as_fenced_data() {
-    let court = Court::start("api_key_env = 'JUDGE_KEY'\nscope = 'Plans trips.'", |_| verdict(false)).await;
+    let court =
+        Court::start("api_key_env = 'JUDGE_KEY'\n[scope]\ndescription = 'Plans trips.'", |_| verdict(false))
+            .await;
     court.status(HIGH).await;
     let call = court.judge.last();
     assert_eq!(call.path, "/v1/chat/completions");
@@ -182,7 +194,7 @@ async fn verdicts_are_kept_until_a_reload_and_failures_are_not() {
     assert!(court.upstream.last().text().contains(HIGH));
     assert_eq!((court.calls(), court.gateway.metric("judge_cache_hits_total").await), (2, 2.0));
 
-    court.gateway.reload_with(&format!("{}\nscope = 'Plans trips.'", court.config)).await;
+    court.gateway.reload_with(&format!("{}\n[scope]\ndescription = 'Plans trips.'", court.config)).await;
     assert_eq!(court.status(HIGH).await, 400);
 }
 
