@@ -25,6 +25,7 @@ const FILES: &[(&str, &str)] = files![
     "base.css",
     "controls.css",
     "views.css",
+    "chevron.svg",
     "icon.svg",
 ];
 

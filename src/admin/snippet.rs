@@ -7,7 +7,7 @@ use serde::Serialize;
 use crate::{
     audit::why_not_rescannable,
     config::{Config, Role, Settings},
-    event::{Decision, Outcome},
+    event::{Decision, Outcome, is_invisible},
     guard::Guard,
     proxy::App,
 };
@@ -131,7 +131,7 @@ impl Writer<'_> {
         Some(Candidate {
             toml: format!("[{}]\nallow_phrases = [\n{lines}]\n", self.section("detect")),
             explanation:
-                "Allow exactly this wording. The rules stay on, and the text round it is still scanned."
+                "Allow exactly this wording. The rules stay on, and the text around it is still scanned."
                     .into(),
         })
     }
@@ -222,8 +222,9 @@ fn sentence(text: &str, span: Range<usize>) -> Option<Range<usize>> {
 fn quoted(text: &str) -> String {
     let escaped = text.chars().map(|c| match c {
         '"' | '\\' => format!("\\{c}"),
-        c if c.is_control() || crate::event::is_invisible(c) => format!("\\U{:08X}", u32::from(c)),
-        c => c.into(),
+        c if !c.is_control() && !is_invisible(c) => c.into(),
+        '\0'..='\u{ffff}' => format!("\\u{:04X}", u32::from(c)),
+        c => format!("\\U{:08X}", u32::from(c)),
     });
     format!("\"{}\"", escaped.collect::<String>())
 }

@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::{Mark, Stored};
 use crate::{
     config::choice,
-    event::{is_invisible, preview},
+    event::{Direction, is_invisible, preview},
 };
 
 choice! {
@@ -33,7 +33,7 @@ impl Format {
         }
     }
 
-    /// Writes one event, and says whether it did: training takes only marked events with a text.
+    /// Writes one event, and says whether it did: training takes only marked requests with a text.
     pub fn write(self, out: &mut impl Write, stored: &Stored) -> io::Result<bool> {
         let Stored { id, mark, event } = stored;
         let decision = &event.decision;
@@ -42,7 +42,9 @@ impl Format {
             Self::Csv => csv_row(out, stored)?,
             Self::Training => {
                 let text = decision.text.as_deref().filter(|text| !text.trim().is_empty());
-                let (Some(text), Some(mark), Some(role)) = (text, mark, decision.role) else {
+                // The classifier never reads replies.
+                let role = decision.role.filter(|_| decision.direction == Direction::Request);
+                let (Some(text), Some(mark), Some(role)) = (text, mark, role) else {
                     return Ok(false);
                 };
                 let label = u8::from(*mark == Mark::Attack);

@@ -89,12 +89,10 @@ impl Writer {
         let [writing, pruning] = &self.tasks;
         pruning.abort();
         let mut written = self.shared.written.subscribe();
-        if std::mem::replace(&mut self.shared.queue().closed, true) {
-            return;
-        }
+        self.shared.queue().closed = true;
         while self.shared.queue().events > 0 && timeout(PATIENCE, written.changed()).await.is_ok() {}
         writing.abort();
-        let lost = self.shared.queue().events;
+        let lost = std::mem::take(&mut self.shared.queue().events);
         if lost > 0 {
             tracing::error!("{lost} events were not stored before shutdown");
             (self.shared.on_trouble)(Trouble::Dropped(lost));
@@ -161,7 +159,8 @@ async fn write(store: Arc<Store>, shared: Arc<Shared>) {
             (pause, retry) = (LAST_RETRY.min(pause * 2), true);
         }
         let mut queue = shared.queue();
-        queue.events -= batch.len() as u64;
+        // A shutdown may have written this batch off already.
+        queue.events = queue.events.saturating_sub(batch.len() as u64);
         queue.bytes -= bytes;
         queue.overflowing &= queue.events > 0;
         drop(queue);

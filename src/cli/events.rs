@@ -16,6 +16,7 @@ use crate::{
 pub(super) const STEP: usize = 500;
 const TABLE_ROWS: usize = 50;
 const FOLLOW_EVERY: Duration = Duration::from_millis(300);
+const RETRY_AFTER: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -117,12 +118,18 @@ async fn print(store: &Store, Args { format, limit, follow, source, .. }: Args) 
         after = end;
         while end == after {
             tokio::time::sleep(FOLLOW_EVERY).await;
-            // A restart of the database need not end the watch.
-            end = store.last_id().await.inspect_err(|error| eprintln!("{error}")).unwrap_or(end);
+            match store.last_id().await {
+                Ok(id) => end = id,
+                // A restart of the database need not end the watch.
+                Err(error) => {
+                    eprintln!("{error}; trying again");
+                    tokio::time::sleep(RETRY_AFTER).await;
+                }
+            }
         }
     }
     if skipped > 0 {
-        eprintln!("Left out, having no stored text or no mark: {skipped}");
+        eprintln!("Left out as replies, or for having no stored text or mark: {skipped}");
     } else if printed == 0 && !left_out {
         eprintln!("No events match.");
     } else if left_out && format == Format::Table {

@@ -1,4 +1,4 @@
-// A real gateway in demo mode, and a browser to look at it with.
+// A real gateway, and a browser to look at it with.
 
 import { spawn } from "node:child_process";
 import { once } from "node:events";
@@ -8,11 +8,12 @@ import { join } from "node:path";
 
 import { chromium } from "playwright-core";
 
-/** Resolves once the demo has sent its own requests. The token is left to the gateway to make. */
-export async function startGateway(config) {
+/** Without an upstream it runs the demo, and waits for that to send its requests. It makes its own token. */
+export async function startGateway(config, upstream) {
   const folder = mkdtempSync(join(tmpdir(), "promptgate-browser-"));
   writeFileSync(join(folder, "gateway.toml"), config);
-  const flags = ["--demo", "--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"];
+  const source = upstream ? ["--upstream", upstream] : ["--demo"];
+  const flags = [...source, "--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"];
   const child = spawn(process.env.PROMPTGATE_BINARY, flags, { cwd: folder, env: {} });
   process.on("exit", () => child.kill());
   let output = "";
@@ -21,7 +22,7 @@ export async function startGateway(config) {
     for (const pipe of [child.stdout, child.stderr]) {
       pipe.on("data", (bytes) => {
         output += bytes;
-        if (/token=\w+\s/.test(output) && output.includes("keeps serving")) resolve();
+        if (/token=\w+\s/.test(output) && (upstream || output.includes("keeps serving"))) resolve();
         if (output.includes("the demo failed")) reject(new Error(output));
       });
     }

@@ -39,9 +39,9 @@ function draw(event) {
   const scanned = event.findings.length > 0 || event.text !== null;
   const evidence = [
     textCard(event),
+    scanned && reviewCard(event),
     event.findings.length > 0 && card("Findings", null, findingsTable(event.findings)),
     event.judge && judgeCard(event.judge),
-    scanned && reviewCard(event),
   ];
   return h(
     "div",

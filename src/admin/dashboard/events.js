@@ -102,7 +102,7 @@ function filterForm(filter, status) {
     "form",
     { class: "filters", role: "search" },
     text("Search", "search", "Text, address or request id"),
-    text("User", "user", "User id or address"),
+    text("User", "user", "Id or address"),
     text("Rule", "rule", "Rule id"),
     choice("Type", "type", TYPES),
     choice("Outcome", "blocked", { true: "Blocked", false: "Allowed" }),

@@ -44,7 +44,7 @@ export function overviewView({ params, status, signal }) {
       figures(overview, events),
       card(
         "Decisions over time",
-        h("small", {}, `${duration(overview.step_seconds)} a bar`),
+        h("small", {}, `Each bar is ${duration(overview.step_seconds)}`),
         chart(overview),
         legend(overview, events),
       ),
@@ -59,7 +59,7 @@ export function overviewView({ params, status, signal }) {
   return [
     heading(
       "Overview",
-      "Requests that were not clean, and what the gateway did.",
+      "What the gateway found, and what it did.",
       status.apps.length > 1 && apps,
       periodSwitch(params, scope.since),
     ),
@@ -99,11 +99,13 @@ function figures(overview, events) {
     flagged,
     false_positive_rate: rate,
   } = overview;
+  // Until somebody has looked, 0% would be a claim and not a measurement.
+  const known = rate !== null && marked + false_positives > 0;
   return h(
     "div",
     { class: "figures" },
     figure("Events", number(total), `${number(marked)} marked by you`, {}),
-    figure("Blocked", number(blocked), "Requests and replies refused", { blocked: "true" }),
+    figure("Refused", number(blocked), "Blocked or rate limited", { blocked: "true" }),
     would_block > 0
       ? figure("Would block", number(would_block), "Let through in monitor mode", {
           blocked: "false",
@@ -114,8 +116,8 @@ function figures(overview, events) {
         }),
     figure(
       "False-positive rate",
-      rate === null ? "–" : `${(100 * rate).toFixed(1)}%`,
-      `${number(false_positives)} of ${number(flagged)} flagged`,
+      known ? `${(100 * rate).toFixed(1)}%` : "–",
+      known ? `${number(false_positives)} of ${number(flagged)} flagged` : "Mark events to measure it",
       { mark: "false_positive" },
     ),
   );
@@ -166,10 +168,11 @@ function topRules({ rules }, events) {
 /** @param {import("./api.js").Offender[]} offenders */
 function topOffenders(offenders) {
   if (offenders.length === 0) return empty("No offenders", "No user's prompt was blocked in this period.");
+  const severalApps = offenders.some(({ app }) => app !== "default");
   const rows = offenders.map((offender) => ({
     name: callerLink(offender),
     note: [
-      offender.app !== "default" && h("small", {}, offender.app),
+      severalApps && h("small", {}, offender.app),
       offender.locked_seconds !== null && badge("blocked", "Locked out"),
     ],
     count: offender.offences,

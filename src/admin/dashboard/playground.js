@@ -17,11 +17,11 @@ const ROLES = {
 /** @type {Record<string, [tone: string, name: string, meaning: string]>} */
 const VERDICTS = {
   allow: ["false_positive", "Allow", "The text passes and leaves no record."],
-  warn: ["detected", "Warn", "The text passes and is recorded. A judge, if there is one, is asked."],
+  warn: ["detected", "Warn", "The text passes and is recorded. A judge may be asked about it."],
   block: [
     "blocked",
     "Block",
-    "The text is refused, or loses the marked passage, as the policy says for its role.",
+    "The text is refused, or loses the offending passage, as the policy says for its role.",
   ],
 };
 
@@ -39,7 +39,7 @@ const EXAMPLES = {
 export function playgroundView({ params, status, signal }) {
   const text = h("textarea", {
     name: "text",
-    rows: 9,
+    rows: 6,
     placeholder: "Paste a prompt, a document or a reply",
     spellcheck: "false",
   });

@@ -59,7 +59,7 @@ export function excerpt({ text, detail, findings }) {
   if (!text) return inline((detail ?? findings[0]?.label ?? "").slice(0, 200));
   const start = findings.find((finding) => finding.highlight)?.highlight?.[0] ?? 0;
   const before = new TextDecoder().decode(new TextEncoder().encode(text).subarray(0, start));
-  const from = before.length > 40 ? before.length : 0;
+  const from = before.length > 60 ? before.length : 0;
   const line = [...text.slice(from, from + 400).replace(/[ \t\r\n]+/g, " ")].slice(0, 160).join("");
   return inline(from ? `…${line}` : line);
 }

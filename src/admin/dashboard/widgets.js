@@ -204,7 +204,7 @@ export function findingsTable(findings) {
   const rows = findings.map(({ rule, label, category, severity, matched, start, end }) => [
     [
       h("a", { class: "mono", href: href({ view: "events", rule }) }, rule),
-      h("small", {}, `${label} · ${category.replaceAll("_", " ")}`),
+      h("small", {}, [...new Set([label, category.replaceAll("_", " ")])].join(" · ")),
     ],
     risk(severity),
     h("span", { class: "match" }, inline([...(matched ?? "")].slice(0, 300).join(""))),

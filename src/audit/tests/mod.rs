@@ -4,7 +4,7 @@ mod both;
 mod faults;
 mod million;
 
-use std::time::Duration;
+use std::{io::Write, time::Duration};
 
 use jiff::Timestamp;
 
@@ -14,7 +14,7 @@ use crate::{
     event::{Decision, Direction, EventFinding, EventKind, Outcome},
 };
 
-/// An empty database of its own.
+/// An empty database of its own. On PostgreSQL it stays until the throw-away server goes.
 struct Scratch {
     config: config::Audit,
     folder: tempfile::TempDir,
@@ -50,7 +50,9 @@ fn postgres_variable(name: &str) -> Option<String> {
     let value = std::env::var(name).ok();
     if value.is_none() {
         assert!(std::env::var_os("PROMPTGATE_TEST_ALL").is_none(), "{name} is not set");
-        eprintln!("skipped: {name} is not set");
+        // Written directly, past the test runner's capture of output.
+        let test = std::thread::current().name().unwrap_or("a test").to_owned();
+        let _ = writeln!(std::io::stderr(), "skipped {test}: {name} is not set");
     }
     value
 }
