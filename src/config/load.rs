@@ -11,7 +11,7 @@ use toml::{
 use super::{Config, ConfigError, Problem, Rule, Settings, Source, Version, read_text};
 
 /// Keys that belong to the process, which an app cannot have its own of.
-pub(super) const PROCESS_WIDE: [&str; 13] = [
+pub(super) const PROCESS_WIDE: &[&str] = &[
     "version",
     "server",
     "admin",
@@ -24,6 +24,7 @@ pub(super) const PROCESS_WIDE: [&str; 13] = [
     "limits.redis_ca_file",
     "limits.redis_timeout",
     "audit.url",
+    "audit.url_env",
     "audit.retention",
 ];
 

@@ -46,8 +46,8 @@ impl Cache {
         &self,
         kind: u8,
         texts: impl Iterator<Item = &'a str> + Clone,
-        assess: impl FnOnce() -> Assessed,
-    ) -> Assessed {
+        assess: impl FnOnce() -> Option<Assessed>,
+    ) -> Option<Assessed> {
         if texts.clone().map(str::len).sum::<usize>() < SHORTEST {
             return assess();
         }
@@ -57,10 +57,8 @@ impl Cache {
             hasher.append(&((text.len() as u64) << 8 | u64::from(kind)).to_le_bytes());
         }
         let key = hasher.finalize128();
-        self.verdicts.get(&key).unwrap_or_else(|| {
-            let assessed = assess();
-            self.verdicts.insert(key, assessed.clone());
-            assessed
-        })
+        self.verdicts
+            .get(&key)
+            .or_else(|| assess().inspect(|assessed| self.verdicts.insert(key, assessed.clone())))
     }
 }

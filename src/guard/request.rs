@@ -103,6 +103,11 @@ impl Assessment {
 
 impl Guard {
     pub fn assess(&self, body: &str, prompt: &Prompt) -> Assessment {
+        self.assess_within(usize::MAX, body, prompt).expect("no body is that long")
+    }
+
+    /// Gives up rather than scan more than `allowance` bytes that are not in the cache.
+    pub fn assess_within(&self, mut allowance: usize, body: &str, prompt: &Prompt) -> Option<Assessment> {
         let answers = prompt.spans.iter().filter(|span| span.role == Role::Assistant);
         let last_answer = answers.map(|span| span.turn).max().unwrap_or(0);
         let mut assessment = Assessment { flagged: Vec::new(), score: 0.0, last_answer };
@@ -115,9 +120,11 @@ impl Guard {
             let texts = span.parts.iter().map(|part| part.raw(body)).chain([origin.tool.unwrap_or_default()]);
             let (score, verdict) =
                 self.cache.get_or_assess((span.role as u8) << 2 | span.kind as u8, texts, || {
+                    allowance =
+                        allowance.checked_sub(span.parts.iter().map(|part| part.range().len()).sum())?;
                     let verdict = self.verdict(origin, &parts(body, span));
-                    (verdict.score, (verdict.would != Action::Off).then(|| Arc::new(verdict)))
-                });
+                    Some((verdict.score, (verdict.would != Action::Off).then(|| Arc::new(verdict))))
+                })?;
             if assessment.is_new(span, prompt) {
                 assessment.score = assessment.score.max(score);
             }
@@ -127,7 +134,7 @@ impl Guard {
                 judgement: None,
             }));
         }
-        assessment
+        Some(assessment)
     }
 
     pub fn decide(

@@ -126,7 +126,7 @@ mod tests {
     use super::*;
 
     fn result(text: &str) -> Option<String> {
-        (0..8).map(|seed| any_cut_gives_the_whole_result(text, seed)).last().flatten()
+        (0..8).fold(None, |_, seed| any_cut_gives_the_whole_result(text, seed))
     }
 
     #[test]

@@ -8,7 +8,7 @@ use http::{HeaderValue, Request, Response, header, request::Parts};
 use hyper::body::{Body as _, Incoming};
 
 use super::{
-    Body,
+    Body, INLINE_BYTES,
     body::{Collector, Decoder, Held},
     caller,
     exchange::{Exchange, SHORTEST_KEY},
@@ -37,6 +37,8 @@ use crate::{
     },
 };
 
+/// The most new text that is scanned on the reactor. Hostile text costs many times what prose does.
+const INLINE_SCAN: usize = 16 << 10;
 /// How many questions of one request the judge works on at once, and how many it is asked in all.
 const QUESTIONS_AT_ONCE: usize = 8;
 const MAX_QUESTIONS: usize = 128;
@@ -142,7 +144,12 @@ async fn guard_prompt(
     exchange.trace_prompt(|| parsed.prompt.newest_text(&parsed.body.data));
     let (guard, parsed) = (app.guard.clone(), Arc::new(parsed));
     let shared = parsed.clone();
-    let mut assessment = gateway.compute(size, move || guard.assess(&shared.body.data, &shared.prompt)).await;
+    let quick =
+        (size <= INLINE_BYTES).then(|| guard.assess_within(INLINE_SCAN, &parsed.body.data, &parsed.prompt));
+    let mut assessment = match quick.flatten() {
+        Some(assessment) => assessment,
+        None => gateway.compute(usize::MAX, move || guard.assess(&shared.body.data, &shared.prompt)).await,
+    };
     if let Some(judge) = &app.judge {
         consult(exchange, judge, &parsed, &mut assessment).boxed().await;
     }

@@ -208,6 +208,7 @@ fn compile_schema(text: &str) -> Result<(boon::Schemas, boon::SchemaIndex), Prob
     let (mut compiler, mut schemas) = (boon::Compiler::new(), boon::Schemas::new());
     // With no loaders, a `$ref` cannot reach a file.
     compiler.use_loader(Box::new(boon::SchemeUrlLoader::new()));
-    let index = compiler.add_resource(NAME, schema).and_then(|()| compiler.compile(NAME, &mut schemas));
-    Ok((schemas, index.map_err(|cause| problem(format!("{cause:#}")))?))
+    compiler.add_resource(NAME, schema).map_err(|cause| problem(format!("{cause:#}")))?;
+    let index = compiler.compile(NAME, &mut schemas).map_err(|cause| problem(format!("{cause:#}")))?;
+    Ok((schemas, index))
 }

@@ -30,13 +30,17 @@ impl Index {
         Self { run, anchors, filter }
     }
 
+    /// The first offset of `text` that may hold an anchor, and what stands there.
+    fn next_suspect<'t>(&self, text: &'t [u8]) -> Option<(usize, &'t [u8; ANCHOR])> {
+        text.array_windows().enumerate().find(|(_, window)| {
+            let (word, bit) = filter_place(hash(window));
+            self.filter[word] & bit != 0
+        })
+    }
+
     fn candidates(&self, anchor: &[u8; ANCHOR]) -> impl Iterator<Item = usize> {
         let hash = hash(anchor);
-        let (word, bit) = filter_place(hash);
-        let first = match self.filter[word] & bit {
-            0 => self.anchors.len(),
-            _ => self.anchors.partition_point(|(other, _)| *other < hash),
-        };
+        let first = self.anchors.partition_point(|(other, _)| *other < hash);
         self.anchors[first..]
             .iter()
             .take_while(move |(other, _)| *other == hash)
@@ -47,8 +51,7 @@ impl Index {
 
 fn hash(anchor: &[u8; ANCHOR]) -> u64 {
     let bits = u128::from_le_bytes(*anchor);
-    ((bits as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29) ^ (bits >> 64) as u64)
-        .wrapping_mul(0xff51_afd7_ed55_8ccd)
+    ((bits as u64).rotate_left(29) ^ (bits >> 64) as u64).wrapping_mul(0xff51_afd7_ed55_8ccd)
 }
 
 fn filter_place(hash: u64) -> (usize, u64) {
@@ -64,7 +67,8 @@ pub(super) fn advance(cursor: &mut usize, prompt: &str, index: &Index, window: W
         false => window.text.ceil_char_boundary(text.len() - longest_quoted_tail(&text[floor..], prompt)),
     };
     let (mut runs, mut at) = (Vec::new(), floor);
-    while let Some(anchor) = text[at..].first_chunk() {
+    while let Some((skipped, anchor)) = index.next_suspect(&text[at..]) {
+        at += skipped;
         let extend = |place: usize| {
             at - common_end(&text[floor..at], &prompt[..place])
                 ..at + common_start(&text[at..], &prompt[place..])

@@ -83,6 +83,7 @@ impl<'j> Value<'j> {
         self.node().start as usize..self.node().end as usize
     }
 
+    #[inline]
     pub fn raw(self) -> &'j str {
         &self.text[self.range()]
     }
@@ -113,6 +114,7 @@ impl<'j> Value<'j> {
     }
 
     /// The place of a string's text.
+    #[inline]
     pub fn string(self) -> Option<Text> {
         let Node { start, end, kind, .. } = self.node();
         let escaped = kind == Kind::EscapedString;
@@ -136,6 +138,7 @@ impl<'j> Value<'j> {
         self.string().unwrap_or(Text { start, end, escaped: false, quoted: false })
     }
 
+    #[inline]
     pub fn str(self) -> Option<Cow<'j, str>> {
         self.string().map(|text| text.read(self.text))
     }
@@ -167,8 +170,13 @@ impl<'j> Value<'j> {
     }
 
     /// The member called `key`, even if it is null.
+    #[inline]
     pub fn member(self, key: &str) -> Option<Value<'j>> {
-        self.members().find(|(name, _)| name == key).map(|(_, value)| value)
+        let is_key = |name: &Value| match name.node().kind {
+            Kind::PlainString => name.text.as_bytes().get(name.as_text().range()) == Some(key.as_bytes()),
+            _ => name.str().is_some_and(|name| name == key),
+        };
+        self.entries().find(|(name, _)| is_key(name)).map(|(_, value)| value)
     }
 
     /// The member called `key`, unless it is null.
@@ -206,6 +214,7 @@ impl Text {
         &document[self.range()]
     }
 
+    #[inline]
     pub fn read(self, document: &str) -> Cow<'_, str> {
         if self.escaped {
             Cow::Owned(unescape(self.raw(document)))

@@ -101,12 +101,17 @@ impl Parser<'_> {
         duplicate.map_or(Ok(()), |key| Err(JsonError::DuplicateKey(key.chars().take(64).collect())))
     }
 
-    #[inline]
+    #[inline(always)]
     fn string(&mut self) -> Result<(), JsonError> {
         let (bytes, start, mut kind) = (self.text.as_bytes(), self.at, Kind::PlainString);
         self.at += 1;
         loop {
-            self.at += plain_run(&bytes[self.at..]);
+            // A string with an escape or of some length is probably long, and is crossed in wider steps.
+            let limit = bytes.len().min(self.at + if kind == Kind::PlainString { 64 } else { 0 });
+            self.at += plain_run(&bytes[self.at..limit]);
+            if self.at == limit {
+                self.at += long_plain_run(&bytes[self.at..]);
+            }
             match &bytes[self.at..] {
                 [b'"', ..] => break,
                 [b'\\', b'"' | b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't', ..] => self.at += 2,
@@ -191,6 +196,14 @@ fn plain_run(bytes: &[u8]) -> usize {
         }
     }
     words.len() * 8 + tail.iter().take_while(|byte| !matches!(byte, 0..0x20 | b'"' | b'\\')).count()
+}
+
+/// The same for long strings: the test of a whole block has no early exit, so it compiles to vector code.
+fn long_plain_run(bytes: &[u8]) -> usize {
+    let is_special = |byte: &u8| (*byte < 0x20) | (*byte == b'"') | (*byte == b'\\');
+    let is_plain = |block: &&[u8; 32]| !block.iter().fold(false, |found, byte| found | is_special(byte));
+    let whole = bytes.as_chunks().0.iter().take_while(is_plain).count() * 32;
+    whole + plain_run(&bytes[whole..])
 }
 
 fn number_length(bytes: &[u8]) -> Option<usize> {
