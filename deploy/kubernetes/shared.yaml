@@ -8,7 +8,7 @@ data:
   gateway.toml: |
     [server]
     max_body = "32MB"
-    max_buffered = "256MB"       # keep it to a quarter of the memory limit
+    max_buffered = "256MB"       # at most a quarter of the memory limit
     drain_delay = "5s"           # the Service goes on sending requests for a moment after SIGTERM
     drain_timeout = "2m"
 

@@ -8,7 +8,7 @@ data:
   gateway.toml: |
     [server]
     max_body = "16MB"
-    max_buffered = "64MB"        # keep it to a quarter of the memory limit
+    max_buffered = "64MB"        # at most a quarter of the memory limit
     drain_timeout = "20s"        # the app has exited by then
 
     [upstream]
@@ -73,8 +73,8 @@ spec:
             httpGet: { path: /healthz, port: 8485 }
             timeoutSeconds: 5
           resources:
-            requests: { cpu: 100m, memory: 128Mi }
-            limits: { memory: 384Mi }
+            requests: { cpu: 100m, memory: 192Mi }
+            limits: { memory: 512Mi }
           securityContext:
             runAsNonRoot: true
             runAsUser: 65532
