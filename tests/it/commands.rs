@@ -68,7 +68,7 @@ fn the_schema_takes_what_the_gateway_takes() {
         &shipped("gateway.toml"),
         "version = 1",
         "server.max_body = 1000\ndetect.block_at = 1",
-        "judge.url = 'http://127.0.0.1:1/v1'\napps.shop.judge.scope = 'shoes'",
+        "judge.url = 'http://127.0.0.1:1/v1'\napps.shop.judge.model = 'small'",
     ];
     let bad = [
         "version = 2",
