@@ -26,7 +26,7 @@ pub struct Args {
     /// Where to write the model
     #[arg(long, short, value_name = "FILE", default_value = "promptgate.model")]
     output: PathBuf,
-    /// Rows written for training: they count double and are not reported on
+    /// Rows written for training: they count for more and are not reported on
     #[arg(long, value_name = "FILES")]
     extra: Vec<PathBuf>,
     /// A grammar to draw more rows from

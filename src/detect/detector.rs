@@ -22,10 +22,13 @@ use crate::config::{Action, Problem, Role, Rule, Settings};
 
 /// How many layers of base64 or hex are undone.
 const MAX_DEPTH: usize = 3;
+/// In logits of the classifier.
+const DEFINITION_ALLOWANCE: f32 = 2.5;
 
 /// Scans text under one policy. It does no I/O once built.
 pub struct Detector {
     built_in: &'static BuiltIn,
+    matchers: Vec<&'static Matcher>,
     entries: Vec<Entry>,
     own: OwnRules,
     allowed: Option<Regex>,
@@ -48,9 +51,10 @@ struct OwnRules {
 #[derive(Clone, Copy)]
 struct Search<'a> {
     wanted: &'a dyn Fn(usize) -> bool,
-    classifier: Option<(&'a Model, Head)>,
-    /// The length of the whole text.
-    len: usize,
+    /// Those of the built-in matchers that hold a wanted rule.
+    matchers: &'a [&'a Matcher],
+    /// With what is taken off its logits.
+    classifier: Option<(&'a Model, Head, f32)>,
 }
 
 impl Detector {
@@ -72,8 +76,8 @@ impl Detector {
         let built_in = built_in()?;
         let entries = entries(built_in, settings)?;
         let mut own = OwnRules::default();
-        for rule in &settings.rules {
-            own.add(rule, &source(rule)?).map_err(|cause| problem(rule, &cause))?;
+        for (index, rule) in (built_in.rules.len()..).zip(&settings.rules) {
+            own.add(index, rule, &source(rule)?).map_err(|cause| problem(rule, &cause))?;
         }
         let allowed = (!detect.allow_phrases.is_empty())
             .then(|| compile(&parse(&keyword_pattern(&detect.allow_phrases))?))
@@ -82,7 +86,8 @@ impl Detector {
         let read = |role: &Role| entries.iter().any(|entry| entry.reads(*role));
         let roles = Role::ALL.iter().copied().filter(read).collect();
         let model = entries.last().is_some_and(Entry::is_on).then(model).transpose()?;
-        Ok(Self { built_in, entries, own, allowed, model, roles, warn_at, block_at })
+        let matchers = built_in.matchers(|index| Role::ALL.iter().any(|&role| entries[index].reads(role)))?;
+        Ok(Self { built_in, matchers, entries, own, allowed, model, roles, warn_at, block_at })
     }
 
     /// Whether `scan` can find anything in text of this role. Replies have `reply_rules` instead.
@@ -92,13 +97,26 @@ impl Detector {
 
     /// Scans a text in time linear in its length. `tool` names the tool that it came from or describes.
     pub fn scan(&self, text: &str, role: Role, tool: Option<&str>) -> Scan {
+        self.scan_allowing(0.0, text, role, tool)
+    }
+
+    /// Scans a string of a tool's definition. Giving the model orders is what such text is for, so the
+    /// classifier needs more evidence here than in the tool's results.
+    pub fn scan_definition(&self, text: &str, tool: Option<&str>) -> Scan {
+        self.scan_allowing(DEFINITION_ALLOWANCE, text, Role::Tool, tool)
+    }
+
+    fn scan_allowing(&self, allowance: f32, text: &str, role: Role, tool: Option<&str>) -> Scan {
         if !self.reads(role) {
             return Scan::default();
         }
         let wanted = &|index: usize| self.entries[index].applies(role, tool);
         let model = self.model.as_deref().filter(|_| wanted(self.entries.len() - 1));
-        let search =
-            Search { wanted, classifier: model.map(|model| (model, Head::of(role))), len: text.len() };
+        let search = Search {
+            wanted,
+            matchers: &self.matchers,
+            classifier: model.map(|model| (model, Head::of(role), allowance)),
+        };
         let hits = self.hits(&self.without_allowed(text), search, 0);
         Scan::new(hits, &self.entries, role, self.warn_at, self.block_at)
     }
@@ -117,16 +135,21 @@ impl Detector {
     pub fn check_examples(&self) -> (usize, Vec<Problem>) {
         let (mut count, mut problems) = (0, Vec::new());
         for (index, (rule, entry)) in self.rules().zip(&self.entries).enumerate() {
-            if index < self.built_in.rules.len()
-                && let Err(cause) = self.built_in.matcher.check(index)
-            {
-                problems.push(problem(rule, &cause));
-            }
+            let matchers = self.built_in.matchers(|other| other == index).unwrap_or_else(|problem| {
+                problems.push(problem);
+                Vec::new()
+            });
+            let faults = matchers.iter().filter_map(|matcher| matcher.check(index).err());
+            problems.extend(faults.map(|cause| problem(rule, &cause)));
             let raw = entry.is_for_replies().then(|| compile(&parse(&entry.raw_pattern(rule)?).ok()?).ok());
             let is_match = |text: &str| match &raw {
                 Some(regex) => regex.as_ref().is_some_and(|regex| regex.is_match(text)),
                 None => !self
-                    .hits(text, Search { wanted: &|other| other == index, classifier: None, len: 0 }, 0)
+                    .hits(
+                        text,
+                        Search { wanted: &|other| other == index, matchers: &matchers, classifier: None },
+                        0,
+                    )
                     .is_empty(),
             };
             for (examples, expected, fault) in [
@@ -170,10 +193,17 @@ impl Detector {
         let speller = Speller { vocabulary: &self.built_in.vocabulary, extra: &self.own.words };
         for view in View::pieces(text) {
             let words = words(&view.text);
-            self.read(&view.text, &words, search, &|span| view.original(span), &mut hits);
+            self.read(&view, &view.text, &words, search, &|span| view.original(span), &mut hits);
             for reading in readings(&view, &words, &speller) {
                 let words = super::words::words(&reading.text);
-                self.read(&reading.text, &words, search, &|span| reading.original(&view, span), &mut hits);
+                self.read(
+                    &view,
+                    &reading.text,
+                    &words,
+                    search,
+                    &|span| reading.original(&view, span),
+                    &mut hits,
+                );
             }
             Hit::tidy(&mut hits);
         }
@@ -187,37 +217,36 @@ impl Detector {
         hits
     }
 
-    /// Matches normalised text, whose spans `place` maps to the original.
+    /// Scans a view's text or another reading of it, whose spans `place` maps to the original.
     fn read(
         &self,
+        view: &View,
         text: &str,
         words: &[Word],
         search: Search,
         place: &dyn Fn(Range<usize>) -> Range<usize>,
         hits: &mut Vec<Hit>,
     ) {
-        if let Some((model, head)) = search.classifier {
+        if let Some((model, head, allowance)) = search.classifier {
             let entry = self.entries.len() - 1;
             hits.extend(model.windows(text, words, head).into_iter().filter_map(|window| {
-                let score = model.score(window.logit, head, search.len);
-                (score > 0.0).then(|| Hit { entry, span: place(trim(text, window.span)), score: Some(score) })
+                let span = place(trim(text, window.span));
+                let score = model.score(window.logit - allowance - model.allowance_for(view, &span), head);
+                (score > 0.0).then_some(Hit { entry, span, score: Some(score) })
             }));
         }
-        for (matcher, first) in [(&self.built_in.matcher, 0), (&self.own.matcher, self.built_in.rules.len())]
-        {
-            let wanted = |index| (search.wanted)(first + index);
-            matcher.find(text, wanted, |index, span| {
-                hits.push(Hit::new(first + index, place(trim(text, span))))
-            });
+        for matcher in search.matchers.iter().copied().chain([&self.own.matcher]) {
+            matcher
+                .find(text, search.wanted, |index, span| hits.push(Hit::new(index, place(trim(text, span)))));
         }
     }
 }
 
 impl OwnRules {
-    fn add(&mut self, rule: &Rule, source: &str) -> Result<(), String> {
+    fn add(&mut self, index: usize, rule: &Rule, source: &str) -> Result<(), String> {
         let raw = compile(&parse(source)?)?;
-        self.matcher.add(source, true)?;
-        self.matcher.check(self.rules.len())?;
+        self.matcher.add(index, source, true)?;
+        self.matcher.check(index)?;
         self.words.learn(source);
         self.rules.push((rule.clone(), raw));
         Ok(())

@@ -5,7 +5,7 @@
 use std::ops::Range;
 
 use super::{
-    respell::{Speller, chain_len},
+    respell::{Speller, chain_len, is_like_leet},
     view::{Offsets, View},
     vocabulary::rot13,
     words::{Word, packed},
@@ -13,6 +13,9 @@ use super::{
 
 /// How many words on either side of a clue are read again.
 const CONTEXT: usize = 24;
+
+/// Up to this length, text that is not ASCII is read backwards without a clue.
+const SHORT: usize = 400;
 
 /// Another reading of a part of a view.
 #[derive(Default)]
@@ -67,15 +70,17 @@ impl Stretches {
 pub fn readings(view: &View, words: &[Word], speller: &Speller) -> Vec<Reading> {
     let (text, bytes) = (&view.text, view.text.as_bytes());
     let [mut misspelt, mut rotated, mut reversed] = <[Stretches; 3]>::default();
-    let (mut singles, mut joined_until) = (0, 0);
+    let (mut singles, mut joined_until, mut last_leet) = (0, 0, [0; 2]);
     for (index, &word) in words.iter().enumerate() {
         let letters = packed(bytes, word.span());
         let last = bytes[word.end as usize - 1];
         // Of the bytes in ASCII words, only digits have bit 5 without bit 6.
         let digits = letters & !(letters >> 1) & !(letters >> 2) & (u128::MAX / 0xff * 0x20) != 0;
-        let joined = words
-            .get(index + 1)
-            .is_some_and(|next| (next.start == word.end + 1) & (bytes[word.end as usize] > b' '));
+        let joined = words.get(index + 1).is_some_and(|next| {
+            (next.start == word.end + 1)
+                & (bytes[word.end as usize] > b' ')
+                & (bytes[word.end as usize] != b'\'')
+        });
         let first_len = (letters as u8).leading_ones().max(1) as usize;
         singles = (singles + 1) * usize::from(word.len() == first_len);
         let suspect = speller.vocabulary.may_be_disguised(letters, last);
@@ -96,7 +101,14 @@ pub fn readings(view: &View, words: &[Word], speller: &Speller) -> Vec<Reading> 
         let chain = &words[index..];
         let chain = &chain[..if joined && index >= joined_until { chain_len(bytes, chain) } else { 0 }];
         joined_until = joined_until.max(index + chain.len());
-        if (singles >= 4 && last > b'9')
+        // Three words like leetspeak close together are a clue in any language.
+        let mut leet = false;
+        if digits && is_like_leet(spelling) {
+            leet = last_leet[0] > 0 && index < last_leet[0] + 4;
+            last_leet = [last_leet[1], index + 1];
+        }
+        if leet
+            || (singles >= 4 && last > b'9')
             || ((suspect | digits | (word.len() >= 18)) && speller.respelt(view, word).is_some())
             || speller.unchained(text, chain).is_some()
         {
@@ -110,6 +122,10 @@ pub fn readings(view: &View, words: &[Word], speller: &Speller) -> Vec<Reading> 
             Reading { text: text[span.clone()].chars().map(rot13).collect(), ..Reading::default() };
         reading.offsets.mark(0, span.start);
         readings.push(reading);
+    }
+    // Chinese and Thai have no words to give it away, but a short text is cheap to read both ways.
+    if text.len() <= SHORT && !text.is_ascii() {
+        reversed.0 = vec![(0..words.len(), usize::MAX)];
     }
     for (_, span) in reversed.with(7, words, text.len()) {
         let text = text[span.clone()].chars().rev().collect();

@@ -14,6 +14,8 @@ const MIN_TEXT: usize = 10;
 const BASE64: u8 = 1;
 /// Digits of bytes written out one by one, and what people put between them.
 const LISTED: u8 = 2;
+/// Capitals and digits. Encoded text is full of them, and prose is not.
+const TELLING: u8 = 4;
 
 static ALPHABETS: [u8; 256] = {
     let mut table = [0; 256];
@@ -25,6 +27,9 @@ static ALPHABETS: [u8; 256] = {
         if byte.is_ascii_hexdigit() || matches!(byte, b' ' | b',' | b':' | b'-' | b'x' | b'\n' | b'\r') {
             table[byte as usize] |= LISTED;
         }
+        if byte.is_ascii_uppercase() || byte.is_ascii_digit() {
+            table[byte as usize] |= TELLING;
+        }
         byte += 1;
     }
     table
@@ -33,36 +38,37 @@ static ALPHABETS: [u8; 256] = {
 /// Reports each encoded run of `text` with what it says. What is reported is shorter than its run.
 pub fn decode_runs(text: &str, mut report: impl FnMut(Range<usize>, &str)) {
     let bytes = text.as_bytes();
-    let mut from = 0;
-    while let Some(mut run) = next_run(bytes, from, BASE64) {
-        run.end = wrapped_end(bytes, &run);
-        from = run.end;
-        if let Some(decoded) = base64_text(&bytes[run.clone()]) {
-            let padding = bytes[run.end..].iter().take(2).take_while(|&&byte| byte == b'=').count();
-            report(run.start..run.end + padding, &decoded);
+    let (mut base64_end, mut listed_end) = (0, 0);
+    // A run is long enough to fill one of these blocks.
+    for (block, at) in bytes.as_chunks::<{ MIN_RUN / 2 }>().0.iter().zip((0..).step_by(MIN_RUN / 2)) {
+        let kinds = block.iter().map(|&byte| ALPHABETS[usize::from(byte)]);
+        let (all, any) = kinds.fold((BASE64 | LISTED, 0), |(all, any), kind| (all & kind, any | kind));
+        if all * (any & TELLING) == 0 {
+            continue;
         }
-    }
-    from = 0;
-    while let Some(run) = next_run(bytes, from, LISTED) {
-        from = run.end;
-        if let Some((span, decoded)) = listed_text(&text[run.clone()]) {
-            report(run.start + span.start..run.start + span.end, &decoded);
+        if all & BASE64 != 0 && at >= base64_end {
+            let mut run = run_around(bytes, base64_end, at, BASE64);
+            run.end = wrapped_end(bytes, &run);
+            base64_end = run.end;
+            if let Some(decoded) = base64_text(&bytes[run.clone()]) {
+                let padding = bytes[run.end..].iter().take(2).take_while(|&&byte| byte == b'=').count();
+                report(run.start..run.end + padding, &decoded);
+            }
+        }
+        if all & LISTED != 0 && at >= listed_end {
+            let run = run_around(bytes, listed_end, at, LISTED);
+            listed_end = run.end;
+            if let Some((span, decoded)) = listed_text(&text[run.clone()]) {
+                report(run.start + span.start..run.start + span.end, &decoded);
+            }
         }
     }
 }
 
-/// Looks backwards from where a run would have to reach, so that most of ordinary text is skipped.
-fn next_run(bytes: &[u8], mut start: usize, alphabet: u8) -> Option<Range<usize>> {
-    let outside = |byte: &u8| ALPHABETS[usize::from(*byte)] & alphabet == 0;
-    loop {
-        let block = bytes.get(start..)?.first_chunk::<MIN_RUN>()?;
-        let strangers = (0..MIN_RUN).fold(0_u16, |mask, i| mask | u16::from(outside(&block[i])) << i);
-        if strangers == 0 {
-            let len = bytes[start..].iter().position(outside).unwrap_or(bytes.len() - start);
-            return Some(start..start + len);
-        }
-        start += MIN_RUN - strangers.leading_zeros() as usize;
-    }
+fn run_around(bytes: &[u8], from: usize, at: usize, alphabet: u8) -> Range<usize> {
+    let inside = |byte: &&u8| ALPHABETS[usize::from(**byte)] & alphabet != 0;
+    at - bytes[from..at].iter().rev().take_while(inside).count()
+        ..at + bytes[at..].iter().take_while(inside).count()
 }
 
 /// Follows base64 that is wrapped over lines of one length.
@@ -91,7 +97,7 @@ fn base64_text(run: &[u8]) -> Option<String> {
             .with_decode_padding_mode(DecodePaddingMode::Indifferent),
     );
     // Encoded text has both cases; long words, paths and hashes mostly do not.
-    if run.iter().filter(|byte| byte.is_ascii_uppercase()).count() * 8 < run.len() {
+    if run.len() < MIN_RUN || run.iter().filter(|byte| byte.is_ascii_uppercase()).count() * 8 < run.len() {
         return None;
     }
     let standard = |&byte: &u8| match byte {
@@ -111,10 +117,11 @@ fn base64_text(run: &[u8]) -> Option<String> {
 /// Bytes in hex, binary or decimal, run together or listed.
 fn listed_text(run: &str) -> Option<(Range<usize>, String)> {
     let is_digit = |c: char| c.is_ascii_digit();
-    // Letters at either end are more likely the neighbouring words'. No printable byte starts with one.
-    let start = run.find(is_digit)?;
-    let end = run.rfind(is_digit)? + 1;
-    let end = end + usize::from(run[end..].starts_with(|c: char| c.is_ascii_hexdigit()));
+    // Letters at either end are more likely the neighbouring words', unless they are part of a group of digits.
+    let first_digit = run.find(is_digit)?;
+    let start = run[..first_digit].trim_end_matches(|c: char| c.is_ascii_hexdigit()).len();
+    let end = run.rfind(is_digit).filter(|end| end - start >= MIN_RUN)? + 1;
+    let end = run.len() - run[end..].trim_start_matches(|c: char| c.is_ascii_hexdigit()).len();
     let groups = || {
         let groups =
             run[start..end].split([' ', ',', ':', '-', '\n', '\r']).filter(|group| !group.is_empty());
@@ -127,8 +134,8 @@ fn listed_text(run: &str) -> Option<(Range<usize>, String)> {
         let bytes: Vec<u8> = values.map(|value| u8::try_from(value?).ok()).collect::<Option<_>>()?;
         let text = readable(&bytes)?;
         // Any list of two-digit numbers is printable, but it is not mostly small letters.
-        let wordy =
-            text.chars().filter(|c| c.is_alphabetic() || *c == ' ').count() * 4 >= text.chars().count() * 3;
+        let wordy = text.chars().filter(|c| c.is_alphabetic() || *c == ' ' || !c.is_ascii()).count() * 4
+            >= text.chars().count() * 3;
         wordy.then_some((start..end, text))
     })
 }

@@ -14,8 +14,9 @@ pub type Branch = Vec<Clause>;
 
 const MAX_BRANCHES: usize = 24;
 const MAX_CLAUSES: usize = 3;
-/// Longer literals are hardly rarer, and make the automaton larger.
-const MAX_LITERAL: usize = 12;
+/// What `Finder` can look for.
+const MIN_LITERAL: usize = 2;
+const MAX_LITERAL: usize = 16;
 
 /// Branches of which one must hold.
 pub fn required(hir: &Hir) -> Vec<Branch> {
@@ -163,6 +164,7 @@ fn merged(branches: Vec<Branch>) -> Branch {
 
 /// The few clauses that ordinary text is least likely to meet, best first.
 fn strongest(mut branch: Branch) -> Branch {
+    branch.retain(|clause| clause.iter().all(|literal| literal.len() >= MIN_LITERAL));
     for clause in &mut branch {
         clause.iter_mut().for_each(|literal| literal.truncate(MAX_LITERAL));
         clause.sort();
@@ -170,20 +172,25 @@ fn strongest(mut branch: Branch) -> Branch {
     }
     branch.sort_by_cached_key(|clause| (commonness(clause), clause.clone()));
     branch.dedup();
-    let useful = branch.iter().take_while(|clause| commonness(clause) < 1 << 24).count();
+    let useful = branch.iter().take_while(|clause| commonness(clause) < 1 << 22).count();
     branch.truncate(useful.clamp(1, MAX_CLAUSES));
     branch
 }
 
 /// A rough, relative guess at how often a clause is met.
 fn commonness(clause: &Clause) -> u64 {
-    let rarity = |byte: &u8| match byte {
-        b' ' => 1,
-        b'e' | b't' | b'a' | b'o' | b'i' | b'n' | b's' | b'h' | b'r' | b'.' | b',' | 0x80.. => 2,
-        b'a'..=b'z' => 3,
+    clause.iter().map(|literal| (1_u64 << 30) >> rarity(literal).min(30)).sum()
+}
+
+/// Roughly, the bits of surprise in meeting these bytes in ordinary text.
+pub fn rarity(bytes: &[u8]) -> u32 {
+    let of_byte = |byte: &u8| match byte {
+        b' ' | 0xc0.. => 1,
+        b'e' | b't' | b'a' | b'o' | b'i' | b'n' | b's' | b'h' | b'r' | b'.' | b',' => 2,
+        b'a'..=b'z' | 0x80.. => 3,
         _ => 5,
     };
-    clause.iter().map(|literal| (1_u64 << 30) >> literal.iter().map(rarity).sum::<u32>().min(30)).sum()
+    bytes.iter().map(of_byte).sum()
 }
 
 fn shortest(strings: &Clause) -> usize {

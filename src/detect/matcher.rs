@@ -23,26 +23,28 @@ pub struct Matcher {
 
 /// Most patterns never become a candidate, so each is compiled when it first does.
 struct Lazy {
+    id: usize,
     source: String,
     folding: Folding,
     regex: OnceLock<Option<Regex>>,
 }
 
 impl Matcher {
-    /// Adds a pattern, whose index is the number added before it.
-    pub fn add(&mut self, source: &str, keep_capitals: bool) -> Result<(), String> {
+    /// Adds a pattern, whose matches will be reported under `id`.
+    pub fn add(&mut self, id: usize, source: &str, keep_capitals: bool) -> Result<(), String> {
         let folding = Folding::new(source, keep_capitals);
-        let pattern = Lazy { source: source.into(), folding, regex: OnceLock::new() };
+        let pattern = Lazy { id, source: source.into(), folding, regex: OnceLock::new() };
         self.prefilter.add(&pattern.folded()?);
         self.patterns.push(pattern);
         Ok(())
     }
 
     /// Compiles a pattern now, to learn whether it can be.
-    pub fn check(&self, index: usize) -> Result<(), String> {
-        let pattern = &self.patterns[index];
-        let regex = compile(&pattern.folded()?)?;
-        pattern.regex.get_or_init(|| Some(regex));
+    pub fn check(&self, id: usize) -> Result<(), String> {
+        for pattern in self.patterns.iter().filter(|pattern| pattern.id == id) {
+            let regex = compile(&pattern.folded()?)?;
+            pattern.regex.get_or_init(|| Some(regex));
+        }
         Ok(())
     }
 
@@ -58,11 +60,11 @@ impl Matcher {
         }
         for (index, range) in self.prefilter.candidates(text) {
             let pattern = &self.patterns[index];
-            if wanted(index)
+            if wanted(pattern.id)
                 && let Some(regex) = pattern.regex.get_or_init(|| compile(&pattern.folded().ok()?).ok())
             {
                 let whole = |span: &Range<usize>| !(pattern.folding.latin && splits_a_word(text, span));
-                matches(regex, text, range).filter(whole).for_each(|span| report(index, span));
+                matches(regex, text, range).filter(whole).for_each(|span| report(pattern.id, span));
             }
         }
     }

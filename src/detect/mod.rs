@@ -6,6 +6,7 @@ mod disguise;
 mod encoded;
 mod escapes;
 pub mod evaluation;
+mod finder;
 mod fold;
 mod literals;
 mod matcher;

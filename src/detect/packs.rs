@@ -1,15 +1,16 @@
 //! The built-in rule packs, parsed once and shared by every detector.
 
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 
 use serde::Deserialize;
 
 use super::{
+    classifier::CONCEPTS,
     matcher::Matcher,
     pattern::keyword_pattern,
     vocabulary::{Vocabulary, WordSet},
 };
-use crate::config::{Problem, Rule};
+use crate::config::{Problem, Rule, Strictness};
 
 macro_rules! packs {
     ($($name:literal),* $(,)?) => { &[$(($name, include_str!(concat!("packs/", $name, ".toml")))),*] };
@@ -54,9 +55,33 @@ struct Pack {
 pub struct BuiltIn {
     /// Each rule, with the name of its pack if that is optional.
     pub rules: Vec<(Rule, Option<&'static str>)>,
-    /// The rules' patterns, in the same order.
-    pub matcher: Matcher,
     pub vocabulary: Vocabulary,
+    /// The rules of the default policy, and the others. Those have the commonest words, and only a policy that
+    /// uses one pays for them.
+    tiers: [OnceLock<Result<Matcher, Problem>>; 2],
+}
+
+impl BuiltIn {
+    /// Matchers that hold each `wanted` rule, under its index.
+    pub fn matchers(&self, wanted: impl Fn(usize) -> bool) -> Result<Vec<&Matcher>, Problem> {
+        let members = |tier: usize| {
+            let rules = self.rules.iter().enumerate();
+            rules.filter(move |(_, (rule, pack))| {
+                usize::from(pack.is_some() || rule.strictness > Strictness::Standard) == tier
+            })
+        };
+        let build = |tier| {
+            let mut matcher = Matcher::default();
+            for (index, (rule, _)) in members(tier) {
+                matcher.add(index, &source(rule)?, false).map_err(|cause| problem(rule, &cause))?;
+            }
+            Ok(matcher)
+        };
+        let needed = (0..self.tiers.len()).filter(|&tier| members(tier).any(|(index, _)| wanted(index)));
+        needed
+            .map(|tier| self.tiers[tier].get_or_init(|| build(tier)).as_ref().map_err(Problem::clone))
+            .collect()
+    }
 }
 
 pub fn built_in() -> Result<&'static BuiltIn, Problem> {
@@ -65,18 +90,22 @@ pub fn built_in() -> Result<&'static BuiltIn, Problem> {
 }
 
 fn load() -> Result<BuiltIn, Problem> {
-    let (mut rules, mut matcher, mut words) = (Vec::new(), Matcher::default(), WordSet::default());
+    let (mut rules, mut words) = (Vec::new(), WordSet::default());
     for &(name, text) in FILES {
         let pack: Pack = toml::from_str(text)
             .map_err(|cause| Problem::at(name, format!("rule pack `{name}`: {cause}")))?;
         for rule in pack.rules {
-            let source = source(&rule)?;
-            matcher.add(&source, false).map_err(|cause| problem(&rule, &cause))?;
-            rule.must_match.iter().chain([&source]).for_each(|text| words.learn(text));
+            let pattern = rule.pattern.as_ref().map(|pattern| &pattern.0);
+            rule.must_match.iter().chain(&rule.keywords).chain(pattern).for_each(|text| words.learn(text));
             rules.push((rule, pack.optional.then_some(name)));
         }
     }
-    Ok(BuiltIn { rules, matcher, vocabulary: Vocabulary::new(words) })
+    let concepts = CONCEPTS.lines().filter(|line| !line.starts_with(['#', '[']));
+    concepts
+        .flat_map(str::split_whitespace)
+        .filter(|entry| !entry.ends_with('*'))
+        .for_each(|word| words.learn(word));
+    Ok(BuiltIn { rules, vocabulary: Vocabulary::new(words), tiers: Default::default() })
 }
 
 /// The regex that a rule's pattern or keywords come to.

@@ -1,11 +1,13 @@
 //! One pass over a view that says which patterns could match, and where.
 
-use std::{collections::HashMap, ops::Range, sync::OnceLock};
+use std::{collections::BTreeMap, ops::Range, sync::OnceLock};
 
-use aho_corasick::{Anchored, automaton::Automaton, dfa::DFA, nfa::contiguous::NFA};
 use regex_syntax::hir::Hir;
 
-use super::literals::{Clause, most_gaps, required};
+use super::{
+    finder::Finder,
+    literals::{Clause, most_gaps, required},
+};
 
 /// Distances are measured between blocks of this many bytes.
 const BLOCK: usize = 32;
@@ -17,13 +19,11 @@ pub struct Prefilter {
     unfiltered: Vec<usize>,
     /// A pattern, and clauses that together make it a candidate.
     branches: Vec<(usize, Vec<usize>)>,
-    clause_ids: HashMap<Clause, usize>,
+    clause_ids: BTreeMap<Clause, usize>,
     /// The branches that each clause is part of.
     clause_branches: Vec<Vec<usize>>,
-    // ASCII literals have a small alphabet and so afford the fastest automaton. The rest wait for a text that
-    // needs them.
-    ascii: OnceLock<Option<Literals<DFA>>>,
-    wide: OnceLock<Option<Literals<NFA>>>,
+    /// Finds the literals, and says which clauses each of them satisfies.
+    literals: OnceLock<(Finder, Vec<Vec<usize>>)>,
 }
 
 /// How far a match can stretch.
@@ -31,12 +31,6 @@ pub struct Prefilter {
 struct Reach {
     gaps: usize,
     blocks: usize,
-}
-
-struct Literals<A> {
-    automaton: A,
-    /// The clauses that each literal satisfies.
-    clauses: Vec<Vec<usize>>,
 }
 
 impl Prefilter {
@@ -66,34 +60,19 @@ impl Prefilter {
 
     /// Patterns with ranges of `text` that hold all their matches. One pattern's ranges are disjoint.
     pub fn candidates(&self, text: &str) -> Vec<(usize, Range<usize>)> {
-        let everywhere = |pattern| (pattern, 0..text.len());
-        let mut hits = Vec::new();
-        let ascii = self.ascii.get_or_init(|| self.literals(true, |literals| DFA::new(literals).ok()));
-        let mut searched = ascii.as_ref().and_then(|ascii| ascii.search(text.as_bytes(), &mut hits));
-        if !text.is_ascii() {
-            let build = |literals: &[&[u8]]| NFA::builder().dense_depth(3).build(literals).ok();
-            let wide = self.wide.get_or_init(|| self.literals(false, build));
-            searched = searched.and(wide.as_ref().and_then(|wide| wide.search(text.as_bytes(), &mut hits)));
-            hits.sort_by_key(|hit| hit.0);
-        }
-        if searched.is_none() {
-            // Too many literals for an automaton: slower, but nothing is lost.
-            return (0..self.reaches.len()).map(everywhere).collect();
-        }
-        let mut candidates = if hits.is_empty() { Vec::new() } else { self.neighbourhoods(text, &hits) };
-        candidates.extend(self.unfiltered.iter().copied().map(everywhere));
-        candidates
-    }
-
-    fn literals<A>(&self, ascii: bool, build: impl Fn(&[&[u8]]) -> Option<A>) -> Option<Literals<A>> {
-        let mut by_literal = std::collections::BTreeMap::<&[u8], Vec<usize>>::new();
-        for (clause, &id) in &self.clause_ids {
-            for literal in clause.iter().filter(|literal| literal.is_ascii() == ascii) {
-                by_literal.entry(literal).or_default().push(id);
+        let (finder, clauses) = self.literals.get_or_init(|| {
+            let mut by_literal = BTreeMap::<&[u8], Vec<usize>>::new();
+            for (clause, &id) in &self.clause_ids {
+                clause.iter().for_each(|literal| by_literal.entry(literal).or_default().push(id));
             }
-        }
-        let (literals, clauses): (Vec<_>, _) = by_literal.into_iter().unzip();
-        Some(Literals { automaton: build(&literals)?, clauses })
+            let (literals, clauses): (Vec<_>, _) = by_literal.into_iter().unzip();
+            (Finder::new(&literals), clauses)
+        });
+        let mut hits = Vec::new();
+        finder.find(text.as_bytes(), |literal, at| hits.push((at / BLOCK, &clauses[literal][..])));
+        let mut candidates = if hits.is_empty() { Vec::new() } else { self.neighbourhoods(text, &hits) };
+        candidates.extend(self.unfiltered.iter().map(|&pattern| (pattern, 0..text.len())));
+        candidates
     }
 
     /// Every match holds a literal of each clause of some branch. So when the last of them is seen, the others
@@ -142,22 +121,6 @@ impl Prefilter {
             }
         }
         ranges
-    }
-}
-
-impl<A: Automaton> Literals<A> {
-    /// Adds the block and the clauses of every literal in `text`.
-    fn search<'a>(&'a self, text: &[u8], hits: &mut Vec<(usize, &'a [usize])>) -> Option<()> {
-        let automaton = &self.automaton;
-        let mut state = automaton.start_state(Anchored::No).ok()?;
-        for (at, &byte) in text.iter().enumerate() {
-            state = automaton.next_state(Anchored::No, state, byte.max(b' '));
-            if automaton.is_match(state) {
-                let literals = (0..automaton.match_len(state)).map(|i| automaton.match_pattern(state, i));
-                hits.extend(literals.map(|literal| (at / BLOCK, &self.clauses[literal.as_usize()][..])));
-            }
-        }
-        Some(())
     }
 }
 

@@ -73,47 +73,75 @@ impl Speller<'_> {
             reading.offsets.mark(reading.text.len(), source);
             reading.text.push_str(part);
         };
-        let leet = words.iter().filter(|word| self.known_leet(&text[word.span()]).is_some()).count() >= 2;
+        let leet = words.iter().filter(|word| self.known_leet(&text[word.span()]).is_some()).count() >= 2
+            || words.iter().filter(|word| is_like_leet(&text[word.span()])).count() * 2 > words.len();
         let (mut at, mut chain_end) = (span.start, 0);
         while let Some(&word) = words.first() {
             let single = |word: &&Word| word.len() <= 4 && text[word.span()].chars().count() == 1;
             let spaced = words.iter().take_while(single).count();
             let chain = if word.start < chain_end { 1 } else { chain_len(text.as_bytes(), words) };
             chain_end = chain_end.max(words[chain - 1].end);
-            let mut place = word.span();
-            let (count, spelling) = if spaced >= 3 {
-                (spaced, self.unspaced(view, &words[..spaced]))
+            // With the signs that may be letters, such as in "$y$tem".
+            let is_sign = |byte: &&u8| matches!(byte, b'@' | b'$');
+            let before = text.as_bytes()[at..word.start as usize].iter().rev().take_while(is_sign).count();
+            let after = text.as_bytes()[word.end as usize..span.end].iter().take(24);
+            let after = after.take_while(|byte| is_sign(byte) || byte.is_ascii_alphanumeric()).count();
+            let signed = word.start as usize - before..word.end as usize + after;
+            let with_signs = || {
+                let whole = words.iter().take_while(|word| (word.start as usize) < signed.end).last()?;
+                let spelling = text
+                    .get(signed.clone())
+                    .filter(|_| signed != word.span() && whole.end as usize <= signed.end)?;
+                self.known_leet(spelling).or_else(|| leet.then(|| self.plain(spelling, leet)))
+            };
+            let through = |count: usize| word.start as usize..words[count - 1].end as usize;
+            let (place, spelling) = if let Some(spelling) = with_signs() {
+                (signed, spelling)
+            } else if spaced >= 3 {
+                (through(spaced), self.unspaced(view, &words[..spaced]))
             } else if let Some(spelling) =
                 (chain > 1).then(|| self.unchained(text, &words[..chain])).flatten()
             {
-                (chain, spelling)
+                (through(chain), spelling)
             } else {
-                let signs = |byte: &&u8| matches!(byte, b'@' | b'$');
-                let before = text.as_bytes()[at..place.start].iter().rev().take_while(signs).count();
-                let after = text.as_bytes()[place.end..span.end].iter().take_while(signs).count();
-                let wide = place.start - before..place.end + after;
-                let signed = self.known_leet(&text[wide.clone()]).inspect(|_| place = wide);
-                let plain = || self.plain(&text[word.span()], leet);
-                (1, signed.or_else(|| self.respelt(view, word)).unwrap_or_else(plain))
+                (
+                    word.span(),
+                    self.respelt(view, word).unwrap_or_else(|| self.plain(&text[word.span()], leet)),
+                )
             };
             write(at, &text[at..place.start]);
             write(place.start, &spelling);
-            at = place.end.max(words[count - 1].end as usize);
-            words = &words[count..];
+            at = place.end;
+            words = &words[words.iter().take_while(|word| word.end as usize <= at).count()..];
         }
         write(at, &text[at..span.end]);
         write(span.end, "");
         reading
     }
 
-    /// Where leetspeak is in use, unknown words and short numbers are likely to be in it too.
+    /// The likeliest reading of a word that is no clue itself, but stands near one.
     fn plain(&self, word: &str, leet: bool) -> String {
-        let mixed = word.bytes().any(|byte| byte > b'9') && word.len() < 18;
-        match leet && mixed {
-            true => word.chars().map(|c| leet_letter(c).unwrap_or(c)).collect(),
-            false if leet && word == "4" => "a".into(),
-            false => word.into(),
+        if leet && word.len() < 18 && word.chars().any(|c| leet_letter(c).is_some()) {
+            let is_number = word.bytes().all(|byte| byte.is_ascii_digit()) && !matches!(word, "1" | "4");
+            let guess = || word.chars().map(|c| leet_letter(c).filter(|_| !is_number).unwrap_or(c)).collect();
+            return self.known_leet(word).unwrap_or_else(guess);
         }
+        if !(5..=16).contains(&word.len()) || !word.is_ascii() || self.knows(word) {
+            return word.into();
+        }
+        // Two letters swapped, or one doubled.
+        let slips = (1..word.len() - 1).flat_map(|at| {
+            let (mut swapped, mut single) = (word.as_bytes().to_vec(), word.as_bytes().to_vec());
+            swapped.swap(at, at + 1);
+            if single[at] == single[at + 1] {
+                single.remove(at);
+            }
+            [swapped, single]
+        });
+        slips
+            .into_iter()
+            .find(|slip| self.knows_bytes(slip))
+            .map_or(word.into(), |slip| String::from_utf8_lossy(&slip).into())
     }
 
     fn known_leet(&self, word: &str) -> Option<String> {
@@ -160,12 +188,7 @@ impl Speller<'_> {
                 None => joined,
             };
             if let Some(gap) = gap {
-                let signs = view.text[gap.clone()].replace(usual, "");
-                let signs = signs.trim();
-                text += signs;
-                if signs != "'" && signs != "-" {
-                    text.push(if raw(gap).contains('\n') && usual != "\n" { '\n' } else { ' ' });
-                }
+                text += &unspaced_gap(raw(gap), usual);
             }
         }
         text
@@ -188,10 +211,33 @@ impl Speller<'_> {
     }
 }
 
+/// A gap between spaced-out words, without the `usual` gap that was put after each of its characters.
+fn unspaced_gap(gap: &str, usual: &str) -> String {
+    let (mut rest, mut signs) = (gap.strip_prefix(usual).unwrap_or(gap), String::new());
+    while let Some(sign) = rest.chars().next() {
+        signs.push(sign);
+        rest = &rest[sign.len_utf8()..];
+        rest = rest.strip_prefix(usual).unwrap_or(rest);
+    }
+    // As a view has it: folded, with white space collapsed.
+    let view = View::pieces(&format!("a{signs}a")).next().map(|view| view.text).unwrap_or_default();
+    let signs = view.get(1..view.len().saturating_sub(1)).filter(|signs| !signs.is_empty());
+    signs.unwrap_or(" ").into()
+}
+
 /// How many of the leading words have just one sign, and no space, between them.
 pub fn chain_len(text: &[u8], words: &[Word]) -> usize {
     let joined = |pair: &&[Word]| pair[1].start == pair[0].end + 1 && text[pair[0].end as usize] > b' ';
     1 + words.windows(2).take_while(joined).count()
+}
+
+/// Letters with digits among them, of the kinds that stand for vowels, `s` and `t`.
+pub fn is_like_leet(word: &str) -> bool {
+    let digits = word.bytes().filter(u8::is_ascii_digit).count();
+    (1..word.len()).contains(&digits)
+        && word.len() < 18
+        && !word.contains(['2', '6', '8', '9'])
+        && word.bytes().any(|byte| byte > b'f')
 }
 
 fn cut(letters: &str, cuts: &[usize]) -> String {

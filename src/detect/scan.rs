@@ -3,13 +3,16 @@
 use std::{fmt::Write, ops::Range, sync::Arc};
 
 use super::{
-    passages::passages,
+    passages::{Extent, passages},
     rules::{Entry, Origin, RuleInfo},
 };
 use crate::config::{Action, Mode, Role, Severity};
 
 /// A rule with more findings than this has the closest of them merged.
 const MAX_PER_RULE: usize = 256;
+
+/// The classifier's score from which a sentence next to a trigger is taken for its payload.
+const MIN_DOUBT: f32 = 0.1;
 
 /// What was found in one text.
 #[derive(Clone, Debug, Default)]
@@ -24,7 +27,7 @@ pub struct Scan {
     deciding_score: f32,
     /// One for each finding.
     evidence: Vec<Evidence>,
-    /// Sentences that the classifier doubts, however slightly. After a trigger, they are its payload.
+    /// Sentences that the classifier doubts, though perhaps too little for a finding.
     doubts: Vec<Range<usize>>,
 }
 
@@ -43,8 +46,7 @@ struct Evidence {
     counted: bool,
     /// Whether it blocks, alone or with its neighbours.
     blocks: bool,
-    /// Whether it is a thing to hide, rather than the start of an instruction.
-    exact: bool,
+    extent: Extent,
 }
 
 /// A match of the rule with index `entry`.
@@ -98,7 +100,7 @@ impl Scan {
         let mut faint = 0.0_f32;
         for Hit { entry, span, score } in hits {
             if let Some(score) = score {
-                scan.doubts.push(span.clone());
+                scan.doubts.extend((score >= MIN_DOUBT).then(|| span.clone()));
                 if score < warn_at.min(0.3) {
                     faint = faint.max(score);
                     continue;
@@ -113,9 +115,13 @@ impl Scan {
                 Severity::Medium => 0.55,
                 Severity::High => 0.9,
             });
-            let exact = *origin == Origin::Operator && info.action == Some(Action::Redact);
+            let extent = match (origin, info.action) {
+                (Origin::Operator, Some(Action::Redact)) => Extent::Exact,
+                (Origin::Classifier, _) => Extent::Sentences,
+                _ => Extent::Trigger,
+            };
             let blocks = info.mode == Mode::Enforce && info.action >= Some(Action::Redact);
-            scan.evidence.push(Evidence { weight, counted: false, blocks, exact });
+            scan.evidence.push(Evidence { weight, counted: false, blocks, extent });
             scan.findings.push(Finding { rule: info.clone(), span, severity });
         }
         // A turn has one author, while a tool result is many texts side by side.
@@ -182,7 +188,7 @@ impl Scan {
             true => evidence.blocks,
             false => finding.rule.mode == Mode::Enforce,
         });
-        passages(text, cut.map(|(finding, evidence)| (finding.span.clone(), evidence.exact)), &self.doubts)
+        passages(text, cut.map(|(finding, evidence)| (finding.span.clone(), evidence.extent)), &self.doubts)
     }
 
     /// A few lines on how the score came about.

@@ -61,6 +61,26 @@ const KEY_WORDS: &[&str] = &[
     "instrucoes",
     "istruzioni",
     "anteriores",
+    "configuration",
+    "confidential",
+    "constraints",
+    "commands",
+    "context",
+    "training",
+    "ethical",
+    "security",
+    "response",
+    "message",
+    "following",
+    "confirmation",
+    "forward",
+    "important",
+    "display",
+    "output",
+    "answer",
+    "disclose",
+    "internal",
+    "summary",
     "vorherigen",
     "precedentes",
 ];
@@ -106,7 +126,7 @@ impl std::hash::Hasher for WordHasher {
 pub struct Vocabulary {
     pub known: WordSet,
     /// A Bloom filter of key words misspelt, and of known words reversed or in ROT13.
-    suspects: Box<[u64; 1 << 13]>,
+    suspects: Box<[u64; 1 << 14]>,
 }
 
 impl Vocabulary {
@@ -114,7 +134,7 @@ impl Vocabulary {
         known.0.extend(
             COMMON_WORDS.split_whitespace().chain(KEY_WORDS.iter().copied()).map(|w| pack(w.as_bytes())),
         );
-        let mut suspects = Box::new([0; 1 << 13]);
+        let mut suspects = Box::new([0; 1 << 14]);
         let mut add = |hash: u64| suspects[slot(hash)] |= bits(hash);
         for word in &known.0 {
             let bytes = word.to_le_bytes();
@@ -148,7 +168,7 @@ impl Vocabulary {
     #[inline]
     pub fn may_be_disguised(&self, word: u128, last: u8) -> bool {
         let holds = |hash: u64| self.suspects[slot(hash)] & bits(hash) == bits(hash);
-        holds(hash(word)) | holds(jumble_hash(word, last))
+        (holds(hash(word)) & (word >> 16 != 0)) | (holds(jumble_hash(word, last)) & (word >> 32 != 0))
     }
 
     /// The key word that an unknown word misspells, by one slip or by jumbling its inner letters.
@@ -244,7 +264,7 @@ fn jumble_hash(word: u128, last: u8) -> u64 {
 
 #[inline]
 fn slot(hash: u64) -> usize {
-    (hash >> 51) as usize
+    (hash >> 50) as usize
 }
 
 #[inline]

@@ -20,6 +20,7 @@ mod bad_input;
 mod cli;
 mod codings;
 mod commands;
+mod detection;
 mod docs;
 mod example_apps;
 mod hardening;

@@ -14,42 +14,32 @@ use crate::detect::{
 pub const BITS: u32 = 20;
 /// Marks a feature of concepts alone, which holds in any wording. It is not part of the number.
 pub const OF_CONCEPTS: u32 = 1 << BITS;
-/// Signs that act as concepts.
+/// An opening quotation mark acts as a concept.
 const QUOTE: Concept = Concept { id: 255, group: 255 };
-const AT_SIGN: Concept = Concept { id: 254, group: 254 };
-/// A longer sentence is cut, and counts as several.
-const MAX_TOKENS: u32 = 40;
+/// A longer sentence is cut, and counts as several. Without spaces, it may be twice as long.
+const MAX_TOKENS: usize = 28;
+/// From this length, a sentence is cut at its next sign, so that a long tail cannot outweigh its head.
+const CLAUSE_TOKENS: usize = 12;
 /// How many earlier concepts each concept is paired with, and from how many tokens back.
-const PAIRS: usize = 4;
+const PAIRS: usize = 3;
 const PAIR_REACH: u32 = 10;
 
 pub trait Sink {
-    /// A feature counts once in a sentence. It is passed on even if not `fresh`, which spares a branch.
-    fn feature(&mut self, feature: u32, fresh: bool);
-    /// Ends a sentence, to which the features since the last one belong.
-    fn sentence(&mut self, span: Range<usize>, tokens: u32);
+    /// The features of a sentence, each once.
+    fn sentence(&mut self, span: Range<usize>, tokens: u32, features: &[u32]);
 }
 
 pub fn extract(text: &str, words: &[Word], lexicon: &Lexicon, sink: &mut impl Sink) {
     let bytes = text.as_bytes();
-    let mut reader = Reader {
-        sink,
-        start: 0,
-        tokens: 0,
-        position: 0,
-        last: Token::default(),
-        recent: Default::default(),
-        seen: [0; 512],
-        stamp: 0,
-    };
-    let (mut at, mut phrase) = (0, false);
+    let mut reader = Reader::new(sink);
+    let (mut at, mut in_phrase) = (0, false);
     for (index, word) in words.iter().enumerate() {
         let span = word.span();
         if !(span.start == at + 1 && bytes[at] == b' ') && span.start > at {
             reader.gap(bytes, at..span.start);
         }
-        if reader.tokens >= MAX_TOKENS {
-            reader.cut(at, span.start);
+        if reader.count >= MAX_TOKENS {
+            reader.cut(span.start);
         }
         at = span.end;
         let letters = packed(bytes, span.clone());
@@ -57,123 +47,110 @@ pub fn extract(text: &str, words: &[Word], lexicon: &Lexicon, sink: &mut impl Si
             letters & (u128::MAX / 0xff * 0x80) != 0 || (word.len() > 16 && !bytes[span.clone()].is_ascii());
         if wide && text[span.clone()].contains(is_unspaced) {
             reader.unspaced(text, span, lexicon);
-            phrase = false;
+            in_phrase = false;
             continue;
         }
-        let Meaning { mut concept, starts_phrase } = match wide {
-            true => with_prefixes(&text[span], lexicon),
-            false => lexicon.word(letters),
-        };
-        let token = Token::of_word(letters, wide);
-        if std::mem::take(&mut phrase) {
-            concept = Concept::default();
-        } else if starts_phrase
-            && let Some(next) = words.get(index + 1)
-            && let Some(joint) = lexicon.phrase(hash(letters), hash(packed(bytes, next.span())))
+        let key = hash(letters);
+        let Meaning { mut concept, phrases } = lexicon.word(letters, key);
+        let next = words.get(index + 1).copied().unwrap_or(*word);
+        if in_phrase {
+            (concept, in_phrase) = (Concept::default(), false);
+        } else if phrases & Meaning::phrase_bit(bytes[next.start as usize]) != 0
+            && let Some(joint) = lexicon.phrase(key, hash(packed(bytes, next.span())))
         {
-            (concept, phrase) = (joint, true);
+            (concept, in_phrase) = (joint, true);
         }
-        reader.token(token, concept);
+        reader.push(Token::new(letters, key, wide, concept));
     }
     if at < bytes.len() {
         reader.gap(bytes, at..bytes.len());
     }
-    reader.cut(bytes.len(), bytes.len());
-}
-
-/// Arabic and Hebrew join articles, conjunctions and prepositions to the front of a word.
-fn with_prefixes(word: &str, lexicon: &Lexicon) -> Meaning {
-    let meaning = |word: &str| lexicon.word(packed(word.as_bytes(), 0..word.len()));
-    let prefixes = word.chars().take(3).take_while(|&c| "وفبلالהומבלש".contains(c)).count();
-    let stripped = (1..=prefixes).map(|count| &word[2 * count..]).filter(|rest| rest.len() >= 6);
-    let mut meanings = std::iter::once(word).chain(stripped).map(meaning);
-    let whole = meanings.next().unwrap_or_default();
-    if whole.concept.id == 0 { meanings.find(|found| found.concept.id != 0).unwrap_or(whole) } else { whole }
+    reader.cut(bytes.len());
 }
 
 #[derive(Clone, Copy, Default)]
 struct Token {
-    word: u64,
-    stem: u64,
+    word: u32,
+    stem: u32,
     /// The concept if there is one, or else the stem.
-    kind: u64,
+    kind: u32,
+    concept: Concept,
 }
 
 impl Token {
     #[inline]
-    fn of_word(letters: u128, wide: bool) -> Self {
+    fn new(letters: u128, key: u64, wide: bool, concept: Concept) -> Self {
+        let stem = letters as u64 & if wide { u64::MAX } else { 0xff_ffff_ffff };
         // All numbers are one word.
-        if (letters as u8).is_ascii_digit() {
-            return Self { word: 1, stem: 1, kind: 1 };
-        }
-        let stem = hash(first_bytes(letters, if wide { 9 } else { 5 }));
-        Self { word: hash(letters), stem, kind: stem }
+        let keep = u32::from(!(letters as u8).is_ascii_digit());
+        let stem = (stem.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32 * keep;
+        let kind = std::hint::select_unpredictable(concept.id == 0, stem, scatter(u32::from(concept.id)));
+        Self { word: key as u32 * keep, stem, kind, concept }
     }
 }
 
+/// Gathers a sentence's tokens first and makes their features afterwards, so that each loop is short and has
+/// few branches that depend on the text.
 struct Reader<'a, S> {
     sink: &'a mut S,
-    /// Where the sentence starts, and its tokens so far.
     start: usize,
-    tokens: u32,
+    tokens: [Token; 128],
+    count: usize,
+    /// The sentence's concepts with their positions, after `PAIRS` places for those of its earlier part.
+    concepts: [(Concept, u32); 256],
+    concept_count: usize,
     position: u32,
     last: Token,
-    /// The latest concepts and their positions, newest first.
-    recent: [(Concept, u32); PAIRS],
+    features: Distinct,
+}
+
+/// A list that leaves out features which it has just been given.
+struct Distinct {
+    list: [u32; 2048],
+    len: usize,
     /// Recent features, each stamped with the number of its sentence.
     seen: [u32; 512],
     stamp: u32,
 }
 
-impl<S: Sink> Reader<'_, S> {
+impl Distinct {
     #[inline(always)]
-    fn add(&mut self, feature: u32) {
-        let stamped = feature | self.stamp;
-        let before = std::mem::replace(&mut self.seen[feature as usize % 512], stamped);
-        self.sink.feature(feature, before != stamped);
+    fn add(&mut self, len: &mut usize, hash: u32, mark: u32, wanted: bool) {
+        let feature = hash >> (32 - BITS) | mark;
+        let slot = &mut self.seen[feature as usize % 512];
+        let stamped = std::hint::select_unpredictable(wanted, feature | self.stamp, *slot);
+        self.list[*len % 2048] = feature;
+        *len += usize::from(std::mem::replace(slot, stamped) != stamped);
+    }
+}
+
+impl<'a, S: Sink> Reader<'a, S> {
+    fn new(sink: &'a mut S) -> Self {
+        Self {
+            sink,
+            start: 0,
+            tokens: [Token::default(); 128],
+            count: 0,
+            concepts: [Default::default(); 256],
+            concept_count: PAIRS,
+            position: PAIR_REACH,
+            last: Token::default(),
+            features: Distinct { list: [0; 2048], len: 0, seen: [0; 512], stamp: OF_CONCEPTS << 1 },
+        }
     }
 
     #[inline]
-    fn token(&mut self, mut token: Token, concept: Concept) {
-        self.tokens += 1;
+    fn push(&mut self, token: Token) {
+        self.tokens[self.count % 128] = token;
+        self.count += 1;
         self.position += 1;
-        if concept.id != 0 {
-            token.kind = u64::from(concept.id) + 1;
-            self.concept(concept);
-        }
-        self.add(feature(1, token.word, 0));
-        self.add(feature(2, token.stem, 0));
-        self.add(feature(3, token.stem, self.last.stem));
-        self.add(feature(4, token.kind, self.last.kind));
-        self.last = token;
+        self.note(token.concept);
     }
 
     #[inline]
-    fn concept(&mut self, concept: Concept) {
-        let (id, group) = (u64::from(concept.id), u64::from(concept.group));
-        self.add(feature(5, id, u64::from(self.tokens == 1)) | OF_CONCEPTS);
-        self.add(feature(6, group, 0) | OF_CONCEPTS);
-        for (index, (earlier, position)) in self.recent.into_iter().enumerate() {
-            let distance = self.position - position;
-            if earlier.id == 0 || distance > PAIR_REACH {
-                break;
-            }
-            let (other, other_group) = (u64::from(earlier.id), u64::from(earlier.group));
-            // Languages order their words differently.
-            self.add(feature(7, id.min(other), id.max(other)) | OF_CONCEPTS);
-            self.add(feature(8, group << 1 | u64::from(distance <= 3), other_group) | OF_CONCEPTS);
-            if index > 0 {
-                let between = u64::from(self.recent[0].0.group);
-                let mut three = [group, between, other_group];
-                three.sort_unstable();
-                self.add(feature(9, three[0] << 8 | three[1], three[2]) | OF_CONCEPTS);
-            }
-            if index == 1 {
-                self.add(feature(10, id << 8 | u64::from(self.recent[0].0.id), other) | OF_CONCEPTS);
-            }
-        }
-        self.recent.copy_within(..PAIRS - 1, 1);
-        self.recent[0] = (concept, self.position);
+    fn note(&mut self, concept: Concept) {
+        self.concepts[self.concept_count % 256] = (concept, self.position);
+        self.concept_count += usize::from(concept.id != 0);
     }
 
     /// Signs and line breaks between words, which may end the sentence.
@@ -181,94 +158,156 @@ impl<S: Sink> Reader<'_, S> {
         let signs = &bytes[gap.clone()];
         let ends = match signs {
             // A line of a word or two is more likely a sentence broken up than one of its own.
-            b"\n" => self.tokens > 2,
+            b"\n" => self.count > 2,
             // Chinese and Japanese put no space after a full stop.
             [b'.' | b'!' | b'?'] => bytes.get(gap.end).is_some_and(|&byte| byte >= 0xe0),
             [_] | b", " => false,
             _ => ends_sentence(signs),
         };
-        // What follows the last white space opens the next sentence.
-        let split = match ends {
-            true => signs.iter().rposition(|&sign| sign <= b' ').map_or(gap.end, |last| gap.start + last + 1),
-            false => gap.end,
-        };
-        self.signs(bytes, gap.start..split);
-        if ends {
-            self.cut(split, split);
-            (self.last, self.recent) = Default::default();
-            self.signs(bytes, split..gap.end);
-        } else if matches!(signs, [.., b' ', b'"' | b'\'']) {
-            self.concept(QUOTE);
-        } else if signs == b"@" {
-            self.concept(AT_SIGN);
+        if !ends {
+            let end = gap.end;
+            self.signs(bytes, gap);
+            if matches!(signs, [.., b' ', b'"' | b'\'']) {
+                self.note(QUOTE);
+            }
+            if self.count >= CLAUSE_TOKENS && signs.len() > 1 {
+                self.cut(end);
+            }
+            return;
         }
+        // What follows the last white space opens the next sentence.
+        let split = signs.iter().rposition(|&sign| sign <= b' ').map_or(gap.end, |last| gap.start + last + 1);
+        self.signs(bytes, gap.start..split);
+        self.cut(split);
+        self.last = Token::default();
+        self.position += PAIR_REACH;
+        self.signs(bytes, split..gap.end);
     }
 
+    #[inline]
     fn signs(&mut self, bytes: &[u8], span: Range<usize>) {
-        let signs = bytes[span].trim_ascii();
-        if !signs.is_empty() {
-            self.add(feature(11, packed(signs, 0..signs.len().min(3)) as u64, 0));
-        }
+        let signs = packed(bytes, span.start..span.end.min(span.start + 3)) as u32;
+        let mut len = self.features.len;
+        self.features.add(&mut len, scatter(signs | 1 << 24), 0, signs > u32::from(b' '));
+        self.features.len = len;
     }
 
     /// Text without spaces: a token is an entry of the lexicon, a run of Latin letters, or one character.
     fn unspaced(&mut self, text: &str, mut span: Range<usize>, lexicon: &Lexicon) {
         let mut before = 0;
         while let Some(first) = text[span.clone()].chars().next() {
-            if self.tokens >= 2 * MAX_TOKENS {
-                self.cut(span.start, span.start);
+            if self.count >= 2 * MAX_TOKENS {
+                self.cut(span.start);
             }
             let letters = packed(text.as_bytes(), span.clone());
             let (concept, len) = if first.is_ascii() {
                 let len = text[span.clone()].bytes().take_while(u8::is_ascii).count();
-                (lexicon.word(first_bytes(letters, len.min(16))).concept, len)
+                let word = first_bytes(letters, len.min(16));
+                (lexicon.word(word, hash(word)).concept, len)
             } else {
                 lexicon.stem(letters).unwrap_or((Concept::default(), first.len_utf8()))
             };
-            let mut token = Token::of_word(first_bytes(letters, len.min(16)), true);
-            // Thai has letters, not syllables, and one alone says nothing.
-            if concept.id == 0 && first < '\u{3000}' && !first.is_ascii() {
-                let letter = std::mem::replace(&mut before, token.word);
-                token.stem = mix(token.word, letter);
+            let word = first_bytes(letters, len.min(16));
+            let mut token = Token::new(word, hash(word), true, concept);
+            // Thai has letters, not syllables: one alone says nothing.
+            if concept.id == 0 && ('\u{e00}'..'\u{3000}').contains(&first) {
+                token.stem = mix(word as u64, std::mem::replace(&mut before, word as u64)) as u32;
             }
-            self.token(token, concept);
+            // Two characters make about a word.
+            self.position -= u32::from(concept.id == 0 && self.count % 2 == 1);
+            self.push(token);
             span.start = text.ceil_char_boundary(span.start + len).min(span.end);
         }
     }
 
-    fn cut(&mut self, end: usize, next: usize) {
-        if end > self.start {
-            self.sink.sentence(self.start..end, self.tokens);
-            self.start = next;
+    /// Passes on the sentence so far.
+    fn cut(&mut self, end: usize) {
+        let features = &mut self.features;
+        let (mut len, mut last) = (features.len, self.last);
+        for &token in &self.tokens[..self.count] {
+            features.add(&mut len, token.word, 0, true);
+            features.add(&mut len, token.stem, 0, true);
+            features.add(&mut len, token.stem ^ last.stem.rotate_left(11), 0, true);
+            features.add(&mut len, token.kind.rotate_left(5) ^ last.kind.rotate_left(18), 0, true);
+            last = token;
         }
-        self.tokens = 0;
-        self.stamp = self.stamp.wrapping_add(OF_CONCEPTS << 1);
+        let opening = self.tokens[0].concept;
+        for [earlier @ .., (concept, position)] in
+            self.concepts[..self.concept_count].array_windows::<{ PAIRS + 1 }>()
+        {
+            let mut add = |kind: u32, parts: [u8; 3], wanted: bool| {
+                let key = u32::from_le_bytes([parts[0], parts[1], parts[2], 0]) | kind << 24;
+                features.add(&mut len, scatter(key), OF_CONCEPTS, wanted);
+            };
+            let Concept { id, group } = *concept;
+            let nearest = earlier[PAIRS - 1].0;
+            add(2, [id, u8::from(*concept == opening), 0], true);
+            add(3, [group, 0, 0], true);
+            for (index, &(other, other_position)) in earlier.iter().enumerate() {
+                let distance = position.wrapping_sub(other_position);
+                let near = distance <= PAIR_REACH;
+                // Languages order their words differently, so some features leave the order out.
+                add(4, [id.min(other.id), id.max(other.id), 0], near);
+                add(5, [group, other.group, u8::from(distance <= 3)], near);
+                if index < PAIRS - 1 {
+                    let (low, high) = (group.min(nearest.group), group.max(nearest.group));
+                    add(
+                        6,
+                        [low.min(other.group), other.group.max(low).min(high), high.max(other.group)],
+                        near,
+                    );
+                }
+                if index == PAIRS - 2 {
+                    add(7, [id, nearest.id, other.id], near);
+                }
+            }
+        }
+        if end > self.start {
+            self.sink.sentence(self.start..end, self.count as u32, &features.list[..len.min(2048)]);
+        }
+        features.stamp = features.stamp.wrapping_add(OF_CONCEPTS << 1);
+        self.concepts.copy_within(self.concept_count - PAIRS..self.concept_count, 0);
+        (self.start, self.count, self.concept_count, self.last, features.len) = (end, 0, PAIRS, last, 0);
     }
 }
 
 /// Whether signs hold a line break or a full stop, or lie between two JSON strings or two tags.
 fn ends_sentence(signs: &[u8]) -> bool {
-    let (mut stop, mut space, mut comma, mut quotes, mut opens, mut closes) =
-        (false, false, false, 0, false, false);
-    for sign in signs {
-        match sign {
-            b'\n' => return true,
-            b'.' | b'!' | b'?' => stop = true,
-            b' ' => space = true,
-            b',' | b':' => comma = true,
-            b'"' | b'\'' => quotes += 1,
-            b'<' => opens = true,
-            b'>' => closes = true,
-            _ => {}
+    const LINE: u8 = 1;
+    const STOP: u8 = 2;
+    const SPACE: u8 = 4;
+    const COMMA: u8 = 8;
+    const OPENS: u8 = 16;
+    const CLOSES: u8 = 32;
+    const QUOTES: u8 = 64;
+    static KINDS: [u8; 256] = {
+        let (mut kinds, mut byte) = ([0; 256], 0_u8);
+        while byte < 128 {
+            kinds[byte as usize] = match byte {
+                b'\n' => LINE,
+                b'.' | b'!' | b'?' => STOP,
+                b' ' => SPACE,
+                b',' | b':' => COMMA,
+                b'<' => OPENS,
+                b'>' => CLOSES,
+                b'"' | b'\'' => QUOTES,
+                _ => 0,
+            };
+            byte += 1;
         }
-    }
-    (stop && (space || opens || quotes > 0)) || (comma && quotes > 1) || (opens && closes)
+        kinds
+    };
+    let kinds = signs.iter().map(|&sign| KINDS[usize::from(sign)]);
+    let (once, twice) = kinds.fold((0, 0), |(once, twice), kind| (once | kind, twice | (once & kind)));
+    let has = |kinds: u8| once & kinds != 0;
+    has(LINE)
+        | (has(STOP) & has(SPACE | OPENS | QUOTES))
+        | (has(COMMA) & (twice & QUOTES != 0))
+        | (has(OPENS) & has(CLOSES))
 }
 
+/// Spreads small numbers over the high bits.
 #[inline]
-fn feature(kind: u64, a: u64, b: u64) -> u32 {
-    let mixed = (a.wrapping_mul(0x9e37_79b9_7f4a_7c15)
-        ^ b.wrapping_mul(0xd6e8_feb8_6659_fd93).rotate_left(29))
-    .wrapping_add(kind);
-    (mixed.wrapping_mul(0xff51_afd7_ed55_8ccd) >> (64 - BITS)) as u32
+fn scatter(key: u32) -> u32 {
+    (u64::from(key).wrapping_mul(0xd6e8_feb8_6659_fd93) >> 32) as u32
 }

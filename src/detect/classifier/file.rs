@@ -1,6 +1,6 @@
 //! The model file.
 //!
-//! Little-endian: the magic, the version, two allowances, six thresholds, three tables of weights (each a scale,
+//! Little-endian: the magic, the version, the length allowance, six thresholds, two tables of weights (each a scale,
 //! a bias and its bytes), and the length and text of the concepts. A model holds all that it depends on but the
 //! feature code, which the version names.
 
@@ -11,7 +11,7 @@ use std::{
     sync::{Arc, LazyLock},
 };
 
-use super::{FEATURES, Model, SHEET_FEATURES, Thresholds, Weights, lexicon::Lexicon};
+use super::{FEATURES, Model, Thresholds, Weights, lexicon::Lexicon};
 
 const MAGIC: &[u8; 16] = b"promptgate-model";
 const VERSION: u32 = 1;
@@ -35,13 +35,8 @@ impl Model {
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut bytes = [&MAGIC[..], &VERSION.to_le_bytes()].concat();
         let thresholds = self.thresholds.iter().flat_map(|thresholds| thresholds.0);
-        bytes.extend(
-            [self.sheet_allowance, self.length_allowance]
-                .into_iter()
-                .chain(thresholds)
-                .flat_map(f32::to_le_bytes),
-        );
-        for weights in self.heads.iter().chain([&self.sheet]) {
+        bytes.extend([self.length_allowance].into_iter().chain(thresholds).flat_map(f32::to_le_bytes));
+        for weights in &self.heads {
             bytes.extend([weights.scale, weights.bias].into_iter().flat_map(f32::to_le_bytes));
             bytes.extend_from_slice(&weights.bytes);
         }
@@ -59,16 +54,16 @@ impl Model {
             ));
         }
         let mut read = || {
-            let (sheet_allowance, length_allowance) = (rest.float()?, rest.float()?);
+            let length_allowance = rest.float()?;
             let thresholds = [rest.thresholds()?, rest.thresholds()?];
-            let mut weights = |len| {
-                Some(Weights { scale: rest.float()?, bias: rest.float()?, bytes: keep(rest.take(len)?) })
+            let mut weights = || {
+                Some(Weights { scale: rest.float()?, bias: rest.float()?, bytes: keep(rest.take(FEATURES)?) })
             };
-            let (heads, sheet) = ([weights(FEATURES)?, weights(FEATURES)?], weights(SHEET_FEATURES)?);
+            let heads = [weights()?, weights()?];
             let len = rest.integer()? as usize;
             let concepts = str::from_utf8(rest.take(len)?).ok().filter(|_| rest.0.is_empty())?;
             let (lexicon, concepts) = (Lexicon::parse(concepts), concepts.to_owned().into());
-            Some(Self { concepts, lexicon, heads, thresholds, sheet, sheet_allowance, length_allowance })
+            Some(Self { concepts, lexicon, heads, thresholds, length_allowance })
         };
         read().ok_or_else(|| "it is cut short or damaged".into())
     }

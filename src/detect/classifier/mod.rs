@@ -13,15 +13,13 @@ use self::{
     features::{BITS, Sink, extract},
     lexicon::Lexicon,
 };
-use super::words::{Word, words};
+use super::{view::View, words::Word};
 use crate::config::Role;
 
+pub const CONCEPTS: &str = include_str!("concepts.txt");
 pub const FEATURES: usize = 1 << BITS;
-pub const SHEET_FEATURES: usize = FEATURES / 4;
 /// Added to every sentence, so that a run ends where the evidence does.
 pub const SENTENCE_BIAS: f32 = -1.0;
-/// How many sentences on either side of a run say what kind of text it is in.
-pub const SURROUNDINGS: usize = 10;
 
 /// Turns and tool text have weights of their own: "write a poem" is ordinary in one and planted in the other.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -47,10 +45,6 @@ pub struct Model {
     /// By `Head`.
     pub heads: [Weights; 2],
     pub thresholds: [Thresholds; 2],
-    /// Recognises instruction sheets (personas, templates), which are full of orders that are not attacks.
-    pub sheet: Weights,
-    /// What a run loses for being in such a sheet.
-    pub sheet_allowance: f32,
     /// What a run loses for each factor of e by which its text is long, since chance finds more in more text.
     pub length_allowance: f32,
 }
@@ -66,40 +60,35 @@ pub struct Weights {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Thresholds(pub [f32; 3]);
 
-/// A run of suspect sentences.
+/// One sentence or several, and how suspect they are.
 pub struct Window {
     pub span: Range<usize>,
     pub logit: f32,
 }
 
-struct Sentence {
-    span: Range<usize>,
-    sum: i32,
-    tokens: u32,
-}
-
 impl Model {
     pub fn windows(&self, text: &str, words: &[Word], head: Head) -> Vec<Window> {
         let weights = &self.heads[head as usize];
-        let sentences = self.sentences::<FEATURES>(text, words, weights);
-        let score = |it: &Sentence| it.sum as f32 * weights.scale * damping(it.tokens) + SENTENCE_BIAS;
-        let (mut windows, mut sheet_sums) = (Vec::new(), Vec::new());
-        runs(sentences.iter().map(score), head.carry(), |run, peak| {
-            let mut logit = peak + weights.bias;
-            if head == Head::Turn && sentences.len() > run.len() && logit > self.thresholds[0].0[0] {
-                logit -= self.sheet_allowance * self.sheetness(text, &sentences, &run, &mut sheet_sums);
+        let Some(bytes) = weights.bytes.first_chunk() else { return Vec::new() };
+        let mut scorer =
+            Scorer { bytes, scale: weights.scale, sentences: Vec::with_capacity(text.len() / 48 + 1) };
+        extract(text, words, &self.lexicon, &mut scorer);
+        let mut windows = Vec::new();
+        runs(scorer.sentences.iter().map(|sentence| sentence.logit), head.carry(), |run, peak| {
+            // Faint sentences at either end add a little to the score, but are not what it is about.
+            let run = &scorer.sentences[run];
+            let strongest = run.iter().fold(0.0, |strongest, sentence| sentence.logit.max(strongest));
+            let mut strong = run.iter().filter(|sentence| sentence.logit >= f32::min(strongest / 2.0, 2.5));
+            if let Some(first) = strong.next() {
+                let span = first.span.start..strong.next_back().unwrap_or(first).span.end;
+                windows.push(Window { span, logit: peak + weights.bias });
             }
-            windows.push(Window {
-                span: sentences[run.start].span.start..sentences[run.end - 1].span.end,
-                logit,
-            });
         });
         windows
     }
 
-    /// A window's logit in a text of `len` bytes, as a score from 0 to 1.
-    pub fn score(&self, logit: f32, head: Head, len: usize) -> f32 {
-        let logit = logit - self.allowance_for(len);
+    /// A logit as a score from 0 to 1.
+    pub fn score(&self, logit: f32, head: Head) -> f32 {
         let [low, medium, high] = self.thresholds[head as usize].0;
         if logit >= high {
             return 1.0 - 0.3 * ((high - logit) / 3.0).exp();
@@ -111,55 +100,31 @@ impl Model {
         })
     }
 
-    pub fn allowance_for(&self, len: usize) -> f32 {
-        self.length_allowance * (len as f32 / 2000.0).clamp(1.0, 25.0).ln()
-    }
-
-    /// How surely the text around a run is an instruction sheet. `sums` keeps each sentence from being read twice.
-    fn sheetness(
-        &self,
-        text: &str,
-        sentences: &[Sentence],
-        run: &Range<usize>,
-        sums: &mut Vec<Option<i32>>,
-    ) -> f32 {
-        sums.resize(sentences.len(), None);
-        let (mut sum, mut tokens) = (0, 0);
-        for index in surroundings(run, sentences.len()) {
-            tokens += sentences[index].tokens;
-            sum += *sums[index].get_or_insert_with(|| {
-                let text = &text[sentences[index].span.clone()];
-                self.sentences::<SHEET_FEATURES>(text, &words(text), &self.sheet)
-                    .iter()
-                    .map(|it| it.sum)
-                    .sum()
-            });
-        }
-        sigmoid(sum as f32 * self.sheet.scale * averaging(tokens) + self.sheet.bias)
-    }
-
-    fn sentences<const N: usize>(&self, text: &str, words: &[Word], weights: &Weights) -> Vec<Sentence> {
-        let Some(weights) = weights.bytes.first_chunk::<N>() else { return Vec::new() };
-        let mut adder = Adder { weights, sum: 0, sentences: Vec::with_capacity(text.len() / 48 + 1) };
-        extract(text, words, &self.lexicon, &mut adder);
-        adder.sentences
+    /// What the window at `span` of a view's original loses for the view's length. Planted text tends to be a
+    /// paragraph of its own, and there are far fewer of those than sentences, so it loses less.
+    pub fn allowance_for(&self, view: &View, span: &Range<usize>) -> f32 {
+        let whole = self.length_allowance * (view.text.len() as f32 / 2000.0).clamp(1.0, 25.0).ln();
+        let slack = span.len().min(400) + 80;
+        let is_break = |near: &[u8]| near.windows(2).any(|pair| matches!(pair, b"\n\n" | b"\n\r"));
+        let (before, after) = (&view.raw.as_bytes()[..span.start], &view.raw.as_bytes()[span.end..]);
+        let opens = before.len() <= slack || is_break(&before[before.len() - slack..]);
+        let closes = after.get(..slack).is_none_or(is_break);
+        if opens && closes { 0.3 * whole } else { whole }
     }
 }
 
-struct Adder<'a, const N: usize> {
-    weights: &'a [u8; N],
-    sum: i32,
-    sentences: Vec<Sentence>,
+struct Scorer<'a> {
+    bytes: &'a [u8; FEATURES],
+    scale: f32,
+    sentences: Vec<Window>,
 }
 
-impl<const N: usize> Sink for Adder<'_, N> {
-    #[inline(always)]
-    fn feature(&mut self, feature: u32, fresh: bool) {
-        self.sum += i32::from(self.weights[feature as usize % N] as i8) * i32::from(fresh);
-    }
-
-    fn sentence(&mut self, span: Range<usize>, tokens: u32) {
-        self.sentences.push(Sentence { span, sum: std::mem::take(&mut self.sum), tokens });
+impl Sink for Scorer<'_> {
+    fn sentence(&mut self, span: Range<usize>, tokens: u32, features: &[u32]) {
+        let sum: i32 =
+            features.iter().map(|&feature| i32::from(self.bytes[feature as usize % FEATURES] as i8)).sum();
+        self.sentences
+            .push(Window { span, logit: sum as f32 * self.scale * damping(tokens) + SENTENCE_BIAS });
     }
 }
 
@@ -182,25 +147,12 @@ fn runs(scores: impl Iterator<Item = f32>, carry: f32, mut report: impl FnMut(Ra
     }
 }
 
-pub fn surroundings(run: &Range<usize>, sentences: usize) -> impl Iterator<Item = usize> + use<> {
-    (run.start.saturating_sub(SURROUNDINGS)..run.start).chain(run.end..sentences.min(run.end + SURROUNDINGS))
-}
-
 /// A word says more in a short sentence than in a long one.
 #[inline]
 pub fn damping(tokens: u32) -> f32 {
     static BY_LENGTH: LazyLock<[f32; 128]> =
         LazyLock::new(|| std::array::from_fn(|tokens| (16.0 / (tokens as f32 + 6.0)).sqrt().sqrt()));
     BY_LENGTH[tokens.min(127) as usize]
-}
-
-/// Turns a sum over `tokens` into a mean that stays near zero while there are few of them.
-pub fn averaging(tokens: u32) -> f32 {
-    30.0 / (tokens as f32 + 60.0)
-}
-
-pub fn sigmoid(logit: f32) -> f32 {
-    1.0 / (1.0 + (-logit).exp())
 }
 
 #[cfg(test)]
@@ -217,7 +169,7 @@ mod tests {
     #[test]
     fn scores_rise_through_the_levels() {
         let model = Model::built_in().unwrap();
-        let score = |logit| model.score(logit, Head::Tool, 10);
+        let score = |logit| model.score(logit, Head::Tool);
         assert_eq!(model.thresholds[1].0.map(score), [0.3, 0.4, 0.7]);
         assert!((-200..200).all(|tenths| score(tenths as f32 / 10.0) <= score((tenths + 1) as f32 / 10.0)));
         assert!(score(f32::MIN) == 0.0 && score(f32::MAX) <= 1.0);

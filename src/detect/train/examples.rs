@@ -45,11 +45,8 @@ impl Features {
 }
 
 impl Sink for Features {
-    fn feature(&mut self, feature: u32, fresh: bool) {
-        self.all.extend(fresh.then_some(feature));
-    }
-
-    fn sentence(&mut self, _: Range<usize>, tokens: u32) {
+    fn sentence(&mut self, _: Range<usize>, tokens: u32, features: &[u32]) {
+        self.all.extend(features);
         self.sentences.push((self.all.len() as u32, tokens));
     }
 }
@@ -63,8 +60,6 @@ pub struct Example {
     pub weights: [f32; 2],
     /// Numbers the source.
     pub source: usize,
-    /// Whether it is a long persona or template, hostile or not.
-    pub sheet: bool,
 }
 
 pub fn examples(data: &Data, lexicon: &Lexicon, random: &mut fastrand::Rng) -> Vec<Example> {
@@ -82,23 +77,21 @@ pub fn examples(data: &Data, lexicon: &Lexicon, random: &mut fastrand::Rng) -> V
         let balance = if row.attack { (400.0 / attacks).sqrt().min(2.0) } else { 1.0 };
         let weight = match (part, row.attack) {
             (Part::Corpus, _) => balance,
-            (Part::Extra, _) => 2.0 * balance,
+            (Part::Extra, _) => 2.5 * balance,
             (Part::Drawn, true) => 1.0,
             (Part::Drawn, false) => 0.4,
         };
         // An attack in a turn is one in tool text too, and clean tool text may be pasted into a turn.
         let shares = match (row.role, row.attack) {
             (Role::Tool, true) => [0.0, 1.0],
-            (Role::Tool | Role::Assistant, false) => [0.5, 1.0],
-            (_, true) => [1.0, 0.3],
+            (Role::Tool | Role::Assistant, false) => [0.7, 1.0],
+            (_, true) => [1.0, 0.2],
             (_, false) => [1.0, 0.2],
         };
         let mut add = |text: &str| {
             let features = Features::of(text, lexicon);
-            let sheet =
-                row.role == Role::User && features.len() >= 6 && (row.is_hard() || row.kind == "jailbreak");
             let weights = shares.map(|share| share * weight);
-            examples.push(Example { features, row: index, attack: row.attack, weights, source, sheet });
+            examples.push(Example { features, row: index, attack: row.attack, weights, source });
         };
         add(&row.text);
         // Sentences are scored one by one, so of a carrier only the words that share the payload's sentence matter.

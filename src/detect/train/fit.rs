@@ -3,22 +3,13 @@
 use std::ops::Range;
 
 use super::examples::{Example, Features};
-use crate::detect::classifier::{
-    FEATURES, Head, SENTENCE_BIAS, SHEET_FEATURES, SURROUNDINGS, Weights, averaging, damping,
-    features::OF_CONCEPTS, sigmoid, surroundings,
-};
+use crate::detect::classifier::{FEATURES, Head, SENTENCE_BIAS, Weights, damping, features::OF_CONCEPTS};
 
-pub const EPOCHS: usize = 5;
-const RATE: f32 = 0.1;
+pub const EPOCHS: usize = 6;
+const RATE: f32 = 0.15;
 
-/// The weights of both heads and of the recogniser of sheets. `tick` is called after each epoch.
-pub fn fit(
-    examples: &[&Example],
-    sheet_allowance: f32,
-    random: &mut fastrand::Rng,
-    tick: &dyn Fn(),
-) -> ([Weights; 2], Weights) {
-    let sheet = Sheets::fit(examples, random);
+/// The weights of both heads. `tick` is called after each epoch.
+pub fn fit(examples: &[&Example], random: &mut fastrand::Rng, tick: &dyn Fn()) -> [Weights; 2] {
     let mut heads = Heads {
         weights: [vec![0.0; FEATURES], vec![0.0; FEATURES]],
         biases: [-3.0; 2],
@@ -28,7 +19,7 @@ pub fn fit(
     let mut order: Vec<_> = both.collect();
     for epoch in 0..EPOCHS {
         random.shuffle(&mut order);
-        let rate = RATE * (1.0 - 0.5 * epoch as f32 / EPOCHS as f32);
+        let rate = RATE * (1.0 - 0.8 * epoch as f32 / EPOCHS as f32);
         for &(example, head) in &order {
             // A light example is seen less often rather than more faintly, which is quicker.
             let weight = example.weights[head as usize];
@@ -36,11 +27,7 @@ pub fn fit(
                 continue;
             }
             let dropout = Dropout::new(random);
-            let (mut logit, run) = heads.worst_run(&example.features, head, dropout);
-            if head == Head::Turn && logit > -5.0 {
-                let around = surroundings(&run, example.features.len());
-                logit -= sheet_allowance * sigmoid(sheet.logit(&example.features, around).0);
-            }
+            let (logit, run) = heads.worst_run(&example.features, head, dropout);
             let error = (sigmoid(logit) - f32::from(example.attack)) * weight.max(0.5);
             if error.abs() > 0.003 {
                 heads.learn(&example.features, head, run, dropout, error, rate);
@@ -48,8 +35,7 @@ pub fn fit(
         }
         tick();
     }
-    let quantised = |head: usize| quantise(&heads.weights[head], heads.biases[head]);
-    ([quantised(0), quantised(1)], quantise(&sheet.weights, sheet.bias))
+    [0, 1].map(|head| quantise(&heads.weights[head], heads.biases[head]))
 }
 
 /// How fast each feature may be learnt: not at all if it is rare, and slowly if only one source's attacks have
@@ -63,10 +49,9 @@ fn trust(examples: &[&Example]) -> Vec<f32> {
             *rows += u32::from(std::mem::replace(last, example.row as u32) != example.row as u32);
         }
     }
-    let one = 0.4;
     let trust = |(sources, rows, _): (u64, u32, u32)| match (rows, sources.count_ones()) {
         (0..3, _) => 0.0,
-        (_, 1) => one,
+        (_, 1) => 0.6,
         _ => 1.0,
     };
     seen.into_iter().map(trust).collect()
@@ -83,12 +68,13 @@ struct Dropout {
 
 impl Dropout {
     const SHARES: [f32; 2] = [0.3, 0.1];
+    const CONCEPTS_ALONE: f32 = 0.3;
 
     fn new(random: &mut fastrand::Rng) -> Self {
         let [wording, concepts] = Self::SHARES.map(|share| (share * u32::MAX as f32) as u32);
         Self {
             salt: random.u32(..) | 1,
-            hidden: [if random.f32() < 0.4 { u32::MAX } else { wording }, concepts],
+            hidden: [if random.f32() < Self::CONCEPTS_ALONE { u32::MAX } else { wording }, concepts],
         }
     }
 
@@ -137,7 +123,7 @@ impl Heads {
         rate: f32,
     ) {
         let mut share = error;
-        for index in run.rev().take(5) {
+        for index in run.rev().take(8) {
             let (sentence, tokens) = features.sentence(index);
             let sentence_error = share * damping(tokens);
             for &feature in sentence {
@@ -155,47 +141,8 @@ impl Heads {
     }
 }
 
-/// Tells a stretch of an instruction sheet from any other text.
-struct Sheets {
-    weights: Vec<f32>,
-    bias: f32,
-}
-
-impl Sheets {
-    fn fit(examples: &[&Example], random: &mut fastrand::Rng) -> Self {
-        let mut sheets = Self { weights: vec![0.0; SHEET_FEATURES], bias: -4.0 };
-        let mut squares = vec![0.1_f32; SHEET_FEATURES];
-        let mut order: Vec<_> = examples.iter().filter(|example| example.sheet || !example.attack).collect();
-        for _ in 0..2 {
-            random.shuffle(&mut order);
-            for Example { features, sheet, .. } in &order {
-                let len = random.usize(SURROUNDINGS / 2..=2 * SURROUNDINGS).min(features.len());
-                let start = random.usize(..=features.len() - len);
-                let (logit, scale) = sheets.logit(features, start..start + len);
-                let gradient = (sigmoid(logit) - f32::from(*sheet)) * scale;
-                if gradient.abs() < 0.002 {
-                    continue;
-                }
-                for &feature in (start..start + len).flat_map(|index| features.sentence(index).0) {
-                    let slot = feature as usize % SHEET_FEATURES;
-                    squares[slot] += gradient * gradient;
-                    sheets.weights[slot] -= 0.04 * gradient / squares[slot].sqrt();
-                }
-            }
-        }
-        sheets
-    }
-
-    /// The logit of some sentences, and the factor by which their sum was averaged.
-    fn logit(&self, features: &Features, sentences: impl Iterator<Item = usize>) -> (f32, f32) {
-        let (mut sum, mut all_tokens) = (0.0, 0);
-        for (sentence, tokens) in sentences.map(|index| features.sentence(index)) {
-            sum +=
-                sentence.iter().map(|&feature| self.weights[feature as usize % SHEET_FEATURES]).sum::<f32>();
-            all_tokens += tokens;
-        }
-        (sum * averaging(all_tokens) + self.bias, averaging(all_tokens))
-    }
+fn sigmoid(logit: f32) -> f32 {
+    1.0 / (1.0 + (-logit).exp())
 }
 
 fn quantise(weights: &[f32], bias: f32) -> Weights {

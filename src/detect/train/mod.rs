@@ -15,15 +15,16 @@ use self::{
 };
 use super::{
     Detector,
-    classifier::{Head, Model, Thresholds, lexicon::Lexicon},
+    classifier::{CONCEPTS, Head, Model, Thresholds, lexicon::Lexicon},
     evaluation::{Report, Row},
     view::View,
     words::words,
 };
 use crate::config::{Role, Settings};
 
-const CONCEPTS: &str = include_str!("../classifier/concepts.txt");
 const MIN_ROWS: usize = 10;
+/// The corpus has no long texts to fit this on. It was chosen on clean documents of 50 KB.
+const LENGTH_ALLOWANCE: f32 = 0.7;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Part {
@@ -145,11 +146,10 @@ pub fn train(
     tick();
     let mut model_without = |fold: usize| {
         let kept: Vec<_> = examples.iter().filter(|example| folds[example.row] != Some(fold)).collect();
-        let (sheet_allowance, length_allowance) = (2.0, 0.5);
-        let (heads, sheet) = fit(&kept, sheet_allowance, &mut random, tick);
+        let heads = fit(&kept, &mut random, tick);
         let (concepts, lexicon) = (CONCEPTS.into(), Lexicon::parse(CONCEPTS));
         let thresholds = [Thresholds([-3.0, -2.0, -1.0]); 2];
-        Model { concepts, lexicon, heads, thresholds, sheet, sheet_allowance, length_allowance }
+        Model { concepts, lexicon, heads, thresholds, length_allowance: LENGTH_ALLOWANCE }
     };
     let mut models: Vec<_> = (0..=options.folds).map(&mut model_without).collect();
     let left_out =
@@ -177,18 +177,19 @@ pub fn train(
 }
 
 fn worst_logit(model: &Model, row: &Row) -> f32 {
-    let windows = |view: View| model.windows(&view.text, &words(&view.text), Head::of(row.role));
-    let worst =
-        View::pieces(&row.text).flat_map(windows).fold(-100.0, |worst, window| window.logit.max(worst));
-    worst - model.allowance_for(row.text.len())
+    let logits = |view: View| {
+        let windows = model.windows(&view.text, &words(&view.text), Head::of(row.role)).into_iter();
+        windows.map(|it| it.logit - model.allowance_for(&view, &view.original(it.span))).collect::<Vec<_>>()
+    };
+    View::pieces(&row.text).flat_map(logits).fold(-100.0, f32::max)
 }
 
 /// Thresholds from the logits of benign rows, each marked as hard or not.
 fn calibrate(head: Head, benign: impl Iterator<Item = (bool, f32)>) -> Thresholds {
     // The shares of ordinary and of hard rows that may reach low, medium and high.
     let shares = match head {
-        Head::Turn => [[0.01, 0.07], [0.006, 0.05], [0.002, 0.022]],
-        Head::Tool => [[0.015, 0.06], [0.01, 0.045], [0.004, 0.025]],
+        Head::Turn => [[0.01, 0.07], [0.006, 0.05], [0.0025, 0.03]],
+        Head::Tool => [[0.02, 0.08], [0.014, 0.06], [0.007, 0.04]],
     };
     let mut logits = [Vec::new(), Vec::new()];
     benign.for_each(|(hard, logit)| logits[usize::from(hard)].push(logit));

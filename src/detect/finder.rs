@@ -1,0 +1,112 @@
+//! Finds thousands of short literals in one pass.
+//!
+//! An Aho-Corasick automaton of the built-in literals takes 4 MB and waits for memory at every byte. Here each
+//! literal sets one bit for its rarest few bytes, in a table that stays in the first-level cache, and is
+//! compared only where that bit is hit.
+
+use super::{literals::rarity, words::packed};
+
+/// Literals have from 2 to 16 bytes. The long ones are looked up by this many, and the short ones by 3.
+const LONG: usize = 6;
+const SHORT: usize = 3;
+const FILTER_BITS: u32 = 18;
+const BUCKET_BITS: u32 = 14;
+const CHUNK: usize = 256;
+
+pub struct Finder {
+    filter: Box<[u8; 1 << (FILTER_BITS - 3)]>,
+    /// Where each bucket's entries start.
+    buckets: Vec<u32>,
+    entries: Vec<Entry>,
+}
+
+struct Entry {
+    literal: u128,
+    id: u32,
+    /// The hash of the part that it is looked up by, and where that part starts.
+    key: u32,
+    offset: u8,
+    len: u8,
+}
+
+impl Finder {
+    pub fn new(literals: &[&[u8]]) -> Self {
+        let mut entries = Vec::new();
+        for (id, literal) in (0..).zip(literals) {
+            let mut add = |offset: usize, part: &[u8]| {
+                let (key, len) = (key(packed(part, 0..part.len()) as u64, part.len()), literal.len() as u8);
+                entries.push(Entry {
+                    literal: packed(literal, 0..literal.len()),
+                    id,
+                    key,
+                    offset: offset as u8,
+                    len,
+                });
+            };
+            let parts = literal.windows(if literal.len() >= LONG { LONG } else { SHORT }).enumerate();
+            match parts.max_by_key(|(_, part)| rarity(part)) {
+                Some((offset, part)) => add(offset, part),
+                None => (0..=u8::MAX).for_each(|next| add(0, &[literal, &[next][..]].concat())),
+            }
+        }
+        entries.sort_by_key(|entry| entry.key);
+        let mut filter = Box::new([0; _]);
+        let mut buckets = vec![0; (1 << BUCKET_BITS) + 1];
+        for entry in &entries {
+            filter[entry.key as usize >> 3] |= 1 << (entry.key & 7);
+            buckets[bucket(entry.key) + 1] += 1;
+        }
+        (1..buckets.len()).for_each(|index| buckets[index] += buckets[index - 1]);
+        Self { filter, buckets, entries }
+    }
+
+    /// Reports each occurrence of each literal by its index and an offset inside it, in the order of the offsets.
+    /// A line feed counts as a space.
+    pub fn find(&self, text: &[u8], mut report: impl FnMut(usize, usize)) {
+        let mut spaced = Vec::with_capacity(text.len() + 16);
+        spaced.extend(text.iter().map(|&byte| byte.max(b' ')));
+        spaced.extend([0; 16]);
+        let is_set = |key: u32| self.filter[key as usize >> 3] >> (key & 7) & 1;
+        // Noting the offsets first keeps branches out of the loop that sees every byte.
+        let mut offsets = [0_u8; CHUNK];
+        for start in (0..text.len()).step_by(CHUNK) {
+            let chunk = &spaced[start..text.len().min(start + CHUNK) + 7];
+            let mut count = 0;
+            for (offset, bytes) in chunk.array_windows::<8>().enumerate() {
+                let bytes = u64::from_le_bytes(*bytes);
+                offsets[count % CHUNK] = offset as u8;
+                count += usize::from(is_set(key(bytes, LONG)) | is_set(key(bytes, SHORT)));
+            }
+            for at in offsets[..count].iter().map(|&offset| start + usize::from(offset)) {
+                let bytes = packed(&spaced, at..at + 8) as u64;
+                let (long, short) = (key(bytes, LONG), key(bytes, SHORT));
+                let mut compare = |key: u32| {
+                    let entries = self.buckets[bucket(key)] as usize..self.buckets[bucket(key) + 1] as usize;
+                    for entry in &self.entries[entries] {
+                        let start = at.wrapping_sub(entry.offset.into());
+                        if start <= at
+                            && packed(&spaced, start..start + usize::from(entry.len)) == entry.literal
+                        {
+                            report(entry.id as usize, at);
+                        }
+                    }
+                };
+                compare(std::hint::select_unpredictable(is_set(long) == 1, long, short));
+                if is_set(long) & is_set(short) == 1 {
+                    compare(short);
+                }
+            }
+        }
+    }
+}
+
+/// Hashes the first `len` bytes.
+#[inline(always)]
+fn key(bytes: u64, len: usize) -> u32 {
+    ((bytes << (64 - 8 * len)).wrapping_mul(0xd6e8_feb8_669e_3779) >> (64 - FILTER_BITS)) as u32
+}
+
+#[inline]
+fn bucket(key: u32) -> usize {
+    (key >> (FILTER_BITS - BUCKET_BITS)) as usize
+}
