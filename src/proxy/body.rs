@@ -56,7 +56,18 @@ impl Body {
         response
     }
 
-    pub(super) fn spliced(bytes: Bytes, splices: Vec<Splice>) -> Self {
+    /// `data` with its edits, which count against the budget too: they can outweigh it.
+    pub(super) fn edited(
+        budget: &Arc<Budget>,
+        data: impl AsRef<[u8]> + Send + 'static,
+        splices: Vec<Splice>,
+    ) -> Result<Self, Failure> {
+        let mut reservation = budget.reservation();
+        reservation.resize(splices.iter().map(|it| it.with.len() + 2 * size_of::<Bytes>()).sum())?;
+        Ok(Self::spliced(Bytes::from_owner(Held { data, reservation }), splices))
+    }
+
+    fn spliced(bytes: Bytes, splices: Vec<Splice>) -> Self {
         if splices.is_empty() {
             return bytes.into();
         }

@@ -2,38 +2,29 @@
 
 use std::{sync::Arc, time::Instant};
 
-use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt};
-use http::{HeaderValue, Request, Response, header, request::Parts};
+use http::{HeaderValue, Request, header, request::Parts};
 use hyper::body::{Body as _, Incoming};
 
 use super::{
     Body, INLINE_BYTES,
     body::{Collector, Decoder, Held},
     caller,
-    exchange::{Exchange, SHORTEST_KEY},
+    exchange::Exchange,
     failure::{Code, Failure},
     handler::Reply,
-    headers,
-    plain::Download,
-    relay::Relayed,
-    stream::{Source, Validated},
+    headers, reply,
     upstream::next_data,
 };
 use crate::{
     config::Passage,
     event::{EventKind, Judgement},
-    guard::{
-        Assessment, Ruling,
-        reply::{Check, Conversation},
-    },
+    guard::{Assessment, Ruling, reply::Conversation},
     judge::{Judge, Question},
     wire::{
         coding::Codings,
         request::{self, Prompt},
         route::{Handling, Route},
-        splice::Splice,
-        sse,
     },
 };
 
@@ -87,7 +78,7 @@ pub(super) async fn serve(
     if !response.as_ref().is_ok_and(|response| response.status().is_success()) {
         exchange.prompt_bytes = None;
     }
-    validate(exchange, response?, Held { data: conversation, reservation: retained }).await
+    reply::validate(exchange, response?, Held { data: conversation, reservation: retained }).await
 }
 
 async fn read_body(exchange: &Exchange, head: &Parts, body: &mut Incoming) -> Result<Held<Vec<u8>>, Failure> {
@@ -176,18 +167,7 @@ async fn guard_prompt(
         gateway.limiter.clean(&exchange.caller(), strikes).boxed().await;
     }
     let text_bytes = parsed.prompt.text_bytes();
-    Ok((edited(exchange, SharedBody(parsed), splices)?, conversation, text_bytes))
-}
-
-/// A body with its edits, which count against the budget too: they can outweigh it.
-fn edited(
-    exchange: &Exchange,
-    data: impl AsRef<[u8]> + Send + 'static,
-    splices: Vec<Splice>,
-) -> Result<Body, Failure> {
-    let mut reservation = exchange.gateway.budget.reservation();
-    reservation.resize(splices.iter().map(|it| it.with.len() + 2 * size_of::<Bytes>()).sum())?;
-    Ok(Body::spliced(Bytes::from_owner(Held { data, reservation }), splices))
+    Ok((Body::edited(&gateway.budget, SharedBody(parsed), splices)?, conversation, text_bytes))
 }
 
 struct SharedBody(Arc<Parsed>);
@@ -232,78 +212,4 @@ async fn consult(exchange: &mut Exchange, judge: &Judge, parsed: &Parsed, assess
         });
     }
     while asked.next().await.is_some() {}
-}
-
-pub(super) async fn validate(
-    exchange: &mut Exchange,
-    response: Response<Download>,
-    conversation: Held<Conversation>,
-) -> Result<Reply, Failure> {
-    let (gateway, app) = (exchange.gateway.clone(), exchange.app.clone());
-    let (mut head, body) = response.into_parts();
-    if head.status.is_redirection() && head.headers.contains_key(header::LOCATION) {
-        return Err(Code::UpstreamError.because(format!(
-            "the upstream answered {} with a redirect, which would lead the client round the gateway; \
-             set `upstream.url` to the new address",
-            head.status.as_u16()
-        )));
-    }
-    if head.status.is_informational() {
-        return Err(Code::UpstreamError.because("the upstream switched protocols without being asked to"));
-    }
-    headers::strip_hop_by_hop(&mut head.headers);
-    let retained = conversation.data.bytes();
-    let mut check = Check::new(app.guard.clone(), exchange.dialect, conversation.data);
-    let codings = match Codings::of(&head.headers) {
-        Ok(codings) => codings,
-        Err(unknown) => {
-            let passed = check.unreadable(unknown.to_string());
-            exchange.recorder.absorb(check.recorder());
-            return passed
-                .map(|()| Reply::Relayed(Response::from_parts(head, Relayed::Body(body))))
-                .map_err(Into::into);
-        }
-    };
-    headers::strip_body_description(&mut head.headers);
-
-    let collector =
-        || Collector::new(&gateway.budget, app.settings.server.max_body.0, Code::ResponseTooLarge);
-    let mut whole = collector();
-    let length = body.size_hint().exact();
-    let decoder =
-        (!codings.is_identity()).then(|| Decoder::new(&codings, collector(), Code::UpstreamUnreadable));
-    let mut source = Source::new(body, decoder.transpose()?);
-    // SDKs parse by what they asked for, so the content type alone cannot be relied on.
-    let is_success = head.status.is_success();
-    let mut is_stream =
-        (is_success && exchange.wants_stream && headers::is_event_stream(&head.headers)).then_some(true);
-    while is_stream != Some(true)
-        && let Some(data) = source.read(exchange).await?
-    {
-        if whole.held.data.is_empty() && !source.is_done() {
-            whole.held.data.reserve(length.unwrap_or(0).min(1 << 18) as usize);
-        }
-        whole.push(&data)?;
-        is_stream =
-            is_stream.or_else(|| sse::looks_like_stream(&whole.held.data[..whole.held.data.len().min(1024)]));
-    }
-    exchange.trace.step("validate");
-    if is_stream == Some(true) {
-        let validated = Validated::new(source, check, whole.held.data, conversation.reservation, retained);
-        return Ok(Reply::Stream(Response::from_parts(head, Box::new(validated))));
-    }
-
-    let (started, body) = (Instant::now(), Bytes::from_owner(whole.held));
-    let (shared, size) = (body.clone(), body.len() + check.work());
-    let (splices, mut check) = gateway.compute(size, move || (check.whole(&shared, is_success), check)).await;
-    exchange.recorder.absorb(check.recorder());
-    exchange.usage = check.usage();
-    exchange.added += started.elapsed();
-    let mut splices = splices?;
-    if let Some(key) = app.upstream.secret().filter(|key| !is_success && key.len() >= SHORTEST_KEY) {
-        // Providers quote a key that they refuse.
-        let quotes = memchr::memmem::find_iter(&body, key.as_bytes());
-        splices.extend(quotes.map(|at| Splice::new(at..at + key.len(), "[REDACTED]")));
-    }
-    Ok(Reply::Whole(Response::from_parts(head, edited(exchange, body, splices)?)))
 }

@@ -12,6 +12,7 @@ mod listener;
 mod plain;
 mod policies;
 mod relay;
+mod reply;
 mod stream;
 mod upstream;
 

@@ -58,7 +58,7 @@ pub(super) async fn serve(
     if response.status().as_u16() >= 400 && app.upstream.secret().is_some() {
         // An error may quote the provider's key, which the client must not learn.
         let nothing = Held { data: Default::default(), reservation: exchange.gateway.budget.reservation() };
-        return super::guarded::validate(exchange, response, nothing).await;
+        return super::reply::validate(exchange, response, nothing).await;
     }
     headers::strip_hop_by_hop(response.headers_mut());
     if response.status() != StatusCode::SWITCHING_PROTOCOLS {

@@ -96,22 +96,10 @@ impl Lane {
             eager || undecided <= EAGER_TAIL || fresh >= undecided / 8 || length - self.released > max_hold;
         if fresh > 0 && is_due {
             self.searched = length;
-            let hits = self.enforcing.advance(
-                &policy.enforcing,
-                policy,
-                conversation,
-                window(&self.text, self.base, false),
-                None,
-            );
+            let hits = self.enforce(policy, conversation, false);
             found.hits = self.accept(hits, self.enforcing.decided);
             if length - self.enforcing.decided > max_hold.saturating_mul(FOLLOW_FACTOR) {
-                let hits = self.enforcing.advance(
-                    &policy.enforcing,
-                    policy,
-                    conversation,
-                    window(&self.text, self.base, true),
-                    None,
-                );
+                let hits = self.enforce(policy, conversation, true);
                 // The rest of a match that is still growing could no longer be recognised.
                 let hits =
                     hits.into_iter().map(|hit| if hit.range.end == length { hit.escalated() } else { hit });
@@ -137,41 +125,31 @@ impl Lane {
         conversation: &mut Conversation,
         until: usize,
     ) -> Vec<Hit> {
-        let mut hits = self.enforcing.clone().advance(
-            &policy.enforcing,
-            policy,
-            conversation,
-            window(&self.text, self.base, true),
-            None,
-        );
+        let window = Window { text: &self.text, base: self.base, last: true };
+        let mut hits = self.enforcing.clone().advance(&policy.enforcing, policy, conversation, window, None);
         hits.retain(|hit| hit.range.start < until);
         self.accept(hits, until)
     }
 
     /// Ends the text.
     pub fn finish(&mut self, policy: &Policy, conversation: &mut Conversation) -> Vec<Hit> {
-        let hits = self.enforcing.advance(
-            &policy.enforcing,
-            policy,
-            conversation,
-            window(&self.text, self.base, true),
-            None,
-        );
+        let hits = self.enforce(policy, conversation, true);
         let mut hits = self.accept(hits, self.len());
         hits.extend(self.watch(policy, conversation, true));
         hits
     }
 
+    /// Runs the checks that edit or block.
+    fn enforce(&mut self, policy: &Policy, conversation: &mut Conversation, last: bool) -> Vec<Hit> {
+        let window = Window { text: &self.text, base: self.base, last };
+        self.enforcing.advance(&policy.enforcing, policy, conversation, window, None)
+    }
+
     /// Runs the checks that only record.
     pub fn watch(&mut self, policy: &Policy, conversation: &mut Conversation, last: bool) -> Vec<Hit> {
         self.watched = self.len();
-        self.watching.advance(
-            &policy.watching,
-            policy,
-            conversation,
-            window(&self.text, self.base, last),
-            None,
-        )
+        let window = Window { text: &self.text, base: self.base, last };
+        self.watching.advance(&policy.watching, policy, conversation, window, None)
     }
 
     /// Turns the enforcing checks' hits into edits, and moves the release point up to `until`.
@@ -228,8 +206,4 @@ impl Lane {
             self.base += cut;
         }
     }
-}
-
-fn window(text: &str, base: usize, last: bool) -> Window<'_> {
-    Window { text, base, last }
 }
