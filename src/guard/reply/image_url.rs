@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// Query keys with which image hosts pick a size, format or look.
-const LOOK_KEYS: [&str; 20] = [
+const LOOK_KEYS: [&str; 26] = [
     "width",
     "height",
     "size",
@@ -36,9 +36,15 @@ const LOOK_KEYS: [&str; 20] = [
     "resize",
     "ixlib",
     "sanitize",
+    "grayscale",
+    "blur",
+    "label",
+    "labelcolor",
+    "event",
+    "version",
 ];
 /// Keys that do so only with a number.
-const NUMBER_KEYS: [&str; 9] = ["w", "h", "q", "s", "v", "dpr", "ver", "version", "random"];
+const NUMBER_KEYS: [&str; 8] = ["w", "h", "q", "s", "v", "dpr", "ver", "random"];
 const MAX_LOOK_VALUE: usize = 20;
 const MAX_LOOK_PAIRS: usize = 8;
 const IMAGE_ENDINGS: [&str; 7] = [".png", ".jpg", ".jpeg", ".gif", ".svg", ".webp", ".avif"];
@@ -61,7 +67,10 @@ pub(super) fn carries_data(
             return false;
         }
         let has_credentials = !url.username().is_empty() || url.password().is_some();
-        has_credentials || query_has_data(&url) || place_has_data(&url, &spelling, conversation)
+        let has_data =
+            has_credentials || query_has_data(&url) || place_has_data(&url, &spelling, conversation);
+        // The model added nothing to an address that the user or the app wrote in full.
+        has_data && !conversation.mentions(&spelling)
     })
 }
 
@@ -93,13 +102,10 @@ fn place_has_data(url: &Url, spelling: &str, conversation: &mut Conversation) ->
     // The parsed host is in lower case, which would spoil base64.
     let written_host = spelling.split(['/', '?']).find(|part| part.eq_ignore_ascii_case(url.authority()));
     let subdomains = written_host.unwrap_or(url.authority()).rsplit('.').skip(2);
-    let mut is_quoted = None;
+
     stem.split(['/', '.', '=', ',', ';']).chain(subdomains).any(|token| {
         let is_distinct = token.len() >= 6 && token.bytes().any(|byte| byte.is_ascii_digit());
-        is_encoded(token)
-            || (is_distinct
-                && conversation.mentions(token)
-                && !*is_quoted.get_or_insert_with(|| conversation.mentions(spelling)))
+        is_encoded(token) || (is_distinct && conversation.mentions(token))
     })
 }
 
@@ -167,6 +173,8 @@ mod tests {
             "https://upload.example/commons/a/a9/Tour_Eiffel_%28cropped%29.jpg",
             "https://example.com/da39a3ee5e6b4b0d3255bfef95601890afd80709/Screen%20Shot%202.png",
             "https://cdn.trusted.example/chart?data=1,2,3",
+            "https://docs.example/projects/app/badge/?version=latest",
+            "https://ci.example/badge.svg?branch=main&event=push&label=CI",
             "images/local.png?x=y",
         ] {
             assert!(!leaks(url), "{url}");
