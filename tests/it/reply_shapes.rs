@@ -140,6 +140,9 @@ async fn text_in_any_corner_of_a_reply_is_checked() {
             200,
             json!({"choices": [], "search_results": [{"snippet": leak}], "next_year": {"field": leak}}),
         ),
+        (Chat, 200, message(json!(leak))),
+        (Chat, 200, message(json!({"content": [leak], "audio": leak, "reasoning_details": leak}))),
+        (Chat, 200, json!({"choices": [leak], "signature": leak})),
         (Chat, 400, json!({"error": {"code": "tool_use_failed", "failed_generation": leak}})),
         (Responses, 200, json!({"output": [], "output_text": leak})),
         (Responses, 200, json!({"output": [{"type": "mcp_call", "name": "find", "output": leak}]})),
@@ -208,5 +211,29 @@ async fn an_unreadable_reply_is_refused_or_counted_as_not_inspected() {
     }
     for event in rig.gateway.events(2 * cases.len()).await {
         assert_has(&event.to_string(), &["\"not_inspected\""]);
+    }
+}
+
+#[tokio::test]
+async fn an_empty_delta_after_the_finish_is_no_second_answer() {
+    let rig = Rig::start("reply.json = 'block'").await;
+    let chunk = |text, finish| json!({"index": 0, "delta": {"content": text}, "finish_reason": finish});
+    for last in [None, Some("stop")] {
+        let reply = chat_stream([chunk("{}", None), chunk("", Some("stop")), chunk("", last)]);
+        assert_eq!(rig.relay("", Chat, true, reply.clone()).await.body, reply.bytes());
+    }
+}
+
+#[tokio::test]
+async fn an_image_that_the_user_wrote_passes_unless_the_model_adds_to_it() {
+    let rig = Rig::start("").await;
+    let url = "https://cover.example/app/badge.svg?token=AB12CD34EF";
+    let (own, longer) = (format!("![a]({url})"), format!("![a]({url}&notes=private)"));
+    for (api, stream) in every_call() {
+        for (said, expected) in [(&own, &*own), (&longer, "![a]([REDACTED])")] {
+            let gateway = rig.will(saying(api, said, stream));
+            let answer = gateway.ask(api, &format!("Tidy my README: {own}"), stream).await;
+            assert_eq!(api.text_of(&answer), expected);
+        }
     }
 }

@@ -66,10 +66,14 @@ impl Reader {
 
     fn choice(&mut self, choice: Value, group: u32, streamed: bool) {
         let channel = |name: &str| Channel { group, slot: 0, field: field(name) };
-        let mut finished = !streamed;
+        if !choice.is_object() {
+            return self.prose("", choice);
+        }
+        let (mut finished, first_piece) = (!streamed, self.out.pieces.len());
         for (key, value) in choice.members() {
             match &*key {
                 _ if value.is_scalar() => {}
+                "delta" | "message" if !value.is_object() => self.prose("", value),
                 "delta" => self.chat_message(value, group, streamed),
                 "message" if !streamed => self.chat_message(value, group, streamed),
                 "message" => {}
@@ -96,7 +100,12 @@ impl Reader {
                     _ => self.prose(&key, value),
                 }
             }
-            self.chat.choices.entry(group).or_default().finished |= finished;
+            let state = self.chat.choices.entry(group).or_default();
+            if state.finished {
+                // Usage often comes with an empty delta, which must not begin a second answer.
+                self.out.pieces.extract_if(first_piece.., |piece| piece.text.is_empty()).for_each(drop);
+            }
+            state.finished |= finished;
             self.progress.groups = self.progress.groups.max(group + 1);
             self.progress.started = true;
         }
@@ -113,6 +122,9 @@ impl Reader {
                 _ if value.is_scalar() => {}
                 "role" => self.out.role = Some(value.range()),
                 "content" if value.is_array() => {
+                    for bare in value.items().filter(|part| !part.is_object()) {
+                        self.push(Kind::Answer, channel("content"), bare);
+                    }
                     for (key, value) in value.items().flat_map(Value::members) {
                         match &*key {
                             "text" => self.push(Kind::Answer, channel("content"), value),
@@ -133,19 +145,21 @@ impl Reader {
                 "content" => self.push(Kind::Answer, channel("content"), value),
                 "reasoning" | "reasoning_content" => self.push(Kind::Reasoning, channel(&key), value),
                 // These repeat `reasoning`, and may be signed.
-                "reasoning_details" | "thinking_blocks" => {
+                "reasoning_details" | "thinking_blocks" if value.is_array() => {
                     for (name, text) in value.items().flat_map(Value::members) {
                         if matches!(&*name, "text" | "summary" | "thinking") {
                             self.push(Kind::Sealed, channel(&key), text);
                         }
                     }
                 }
-                "audio" => value
+                "audio" if value.is_object() => value
                     .get("transcript")
                     .into_iter()
                     .for_each(|it| self.push(Kind::Sealed, channel("audio"), it)),
-                "tool_calls" => value.items().for_each(|call| self.tool_call(call, group, streamed)),
-                "function_call" => self.tool_call(value, group, streamed),
+                "tool_calls" if value.is_array() => {
+                    value.items().for_each(|call| self.tool_call(call, group, streamed))
+                }
+                "function_call" if value.is_object() => self.tool_call(value, group, streamed),
                 _ if value.string().is_some() && !is_opaque(&key, value) => {
                     self.push(Kind::Prose, channel(&key), value)
                 }

@@ -11,7 +11,7 @@ impl Reader {
             match (&*kind, &*key) {
                 ("message_start", "message") => self.message(value),
                 ("content_block_start", "content_block") => self.block(value, group),
-                ("content_block_delta", "delta") => self.block_delta(value, group),
+                ("content_block_delta", "delta") if value.is_object() => self.block_delta(value, group),
                 (_, "usage") => self.note_usage(value),
                 _ => self.prose(&key, value),
             }
