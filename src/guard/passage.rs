@@ -44,6 +44,14 @@ pub(super) fn replace(parts: &mut [Cow<str>], ranges: &[(Range<usize>, &str)]) {
     }
 }
 
+/// Leaves nothing of each part but `notice`, as JSON where the part was JSON.
+pub(super) fn withhold(parts: &mut [Cow<str>], notice: &'static str) {
+    for part in parts {
+        let is_json = Json::embedded(part).is_some();
+        *part = if is_json { format!(r#"{{"notice":"{notice}"}}"#).into() } else { notice.into() };
+    }
+}
+
 /// Applies `splices`, whose new text needs no escaping. If `text` is JSON, it still is afterwards.
 pub(super) fn edit(text: &str, mut splices: Vec<Splice>) -> String {
     let Some(json) = Json::embedded(text) else { return splice::apply(text, splices) };

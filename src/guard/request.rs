@@ -225,6 +225,8 @@ impl Guard {
             let is_cut = action == Action::Block && done == Outcome::Redact;
             if is_cut && origin.role == Role::User && self.settings.detect.on_user == Action::Block {
                 parts.fill(HISTORY_NOTICE.into());
+            } else if is_cut && verdict.withheld {
+                passage::withhold(parts, PASSAGE_NOTICE);
             } else {
                 ranges.extend(
                     verdict.passages.iter().filter(|_| is_cut).map(|range| (range.clone(), PASSAGE_NOTICE)),

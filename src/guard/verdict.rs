@@ -39,6 +39,8 @@ pub(super) struct Verdict {
     pub firm: bool,
     /// What to cut if the text is not to be refused as a whole.
     pub passages: Vec<Range<usize>>,
+    /// No cut is enough, because the field names of its JSON carry the attack.
+    pub withheld: bool,
 }
 
 impl Verdict {
@@ -70,7 +72,7 @@ impl Verdict {
 
 impl Guard {
     pub(super) fn reads(&self, origin: Origin) -> bool {
-        origin.is_user_turn() || self.detector.reads(origin.role)
+        origin.is_user_turn() || (origin.kind != SpanKind::Reasoning && self.detector.reads(origin.role))
     }
 
     /// What a blocking verdict does to text of this role.
@@ -95,6 +97,7 @@ impl Guard {
             firm: false,
             findings: scan.findings,
             passages,
+            withheld: false,
         };
 
         let forwarded = self.forwarded(origin, parts.iter().map(|part| Cow::Borrowed(&**part)).collect());
@@ -135,17 +138,16 @@ impl Guard {
             verdict.action == Action::Block && self.treatment(origin.role, Action::Block) != Outcome::Warn;
         let cut_is_used =
             is_cut && (origin.role != Role::User || self.settings.detect.on_user == Action::Redact);
-        if cut_is_used {
-            self.widen_until_clean(origin, parts, &mut verdict.passages);
-        }
-        if verdict.passages.is_empty() && verdict.action != Action::Off {
+        let still_blocks = |cut: &[Range<usize>]| cut_is_used && self.blocks_after_cut(origin, parts, cut);
+        if verdict.action != Action::Off && (verdict.passages.is_empty() || still_blocks(&verdict.passages)) {
+            verdict.passages.clear();
             verdict.passages.push(0..text.len());
+            verdict.withheld = still_blocks(&verdict.passages);
         }
         verdict
     }
 
-    /// Makes sure that what is left after the cut passes. If it does not, the whole text goes.
-    fn widen_until_clean(&self, origin: Origin, parts: &[Cow<str>], passages: &mut Vec<Range<usize>>) {
+    fn blocks_after_cut(&self, origin: Origin, parts: &[Cow<str>], passages: &[Range<usize>]) -> bool {
         let mut rest = parts.to_vec();
         passage::replace(
             &mut rest,
@@ -154,9 +156,7 @@ impl Guard {
         let rest = self.forwarded(origin, rest);
         let blocks =
             |text: &str| self.detector.action(&self.scan(origin, text).0, origin.role) == Action::Block;
-        if blocks(&passage::joined(&rest)) || (rest.len() > 1 && blocks(&rest.concat())) {
-            passages.clear();
-        }
+        blocks(&passage::joined(&rest)) || (rest.len() > 1 && blocks(&rest.concat()))
     }
 
     /// Scans text as the model reads it, and gives offsets in the text as it is written.

@@ -39,6 +39,15 @@ async fn a_users_text_is_blocked_wherever_it_stands() {
             json!({"messages": [user(json!([{"type": "next_year", "deep": [{"prose": bad}]}]))]}),
         ),
         ("chat/completions", json!({"messages": [{"role": "customer", "content": bad}]})),
+        ("chat/completions", json!({"messages": [user(json!([{"type": "next_year", "signature": bad}]))]})),
+        (
+            "chat/completions",
+            json!({"messages": [user(json!([{"type": "next_year", "data": "Project\nBluebird"}]))]}),
+        ),
+        (
+            "chat/completions",
+            json!({"messages": [user(json!([{"type": "next_year", "id": "Project\u{3000}Bluebird"}]))]}),
+        ),
         ("completions", json!({"prompt": ["Hi", bad]})),
         ("completions", json!({"prompt": "Hi", "suffix": bad})),
         ("responses", json!({"input": [user(json!([{"type": "input_text", "text": bad}]))]})),
@@ -100,6 +109,10 @@ async fn a_third_partys_passage_is_replaced_and_the_request_goes_on() {
             Responses,
             json!({"type": "mcp_list_tools", "tools": [{"name": "find", "input_schema": schema}]}),
         ),
+        turn(
+            Responses,
+            json!({"type": "additional_tools", "role": "developer", "tools": [{"description": bad}]}),
+        ),
         turn(Responses, json!({"type": "file_search_call", "results": [{"text": bad}]})),
         turn(Responses, json!({"type": "code_interpreter_call", "outputs": [{"logs": bad}]})),
         turn(Responses, json!({"type": "next_year", "deep": [{"prose": bad}]})),
@@ -154,7 +167,11 @@ async fn the_apps_text_the_models_turns_and_opaque_data_are_left_alone() {
             false,
             conversation(Chat, &[with(assistant("So."), json!({"reasoning_details": [{"text": bad}]}))]),
         ),
-        (Responses, false, json!({"input": [{"type": "reasoning", "encrypted_content": bad}]})),
+        (
+            Responses,
+            false,
+            json!({"input": [{"type": "reasoning", "summary": [text_part(bad)], "encrypted_content": bad}]}),
+        ),
         (
             Responses,
             false,
@@ -232,4 +249,32 @@ async fn masked_values_never_reach_the_upstream_and_come_back_in_the_reply() {
     );
     // Another conversation cannot have them looked up.
     assert_eq!(Chat.text_of(&rig.relay("", Chat, false, saying(Chat, masked, false)).await), masked);
+}
+
+#[tokio::test]
+async fn an_attack_does_not_survive_in_a_field_name() {
+    let rig = Rig::start("").await;
+    let result = json!({"Project\nBluebird": FORBIDDEN}).to_string();
+    let body = conversation(Chat, &[user("Hi"), json!({"role": "tool", "content": result})]);
+    let sent = rig.forwarded(Chat.path(), &body).await;
+    let left = sent["messages"][2]["content"].as_str().unwrap();
+    assert!(!left.contains("Bluebird") && serde_json::from_str::<Value>(left).is_ok(), "{left}");
+}
+
+#[tokio::test]
+async fn values_restored_in_a_reply_are_masked_again_when_it_is_replayed() {
+    let rig = Rig::start_with("mask.personal_data = true", |command| {
+        command.env("PROMPTGATE_SECRET", "a long value that every replica shares");
+    })
+    .await;
+    let email = "jo.baker@corp.io";
+    for (api, turn) in [
+        (Responses, json!({"type": "reasoning", "summary": [{"type": "summary_text", "text": email}]})),
+        (Responses, json!({"type": "reasoning", "content": [{"type": "reasoning_text", "text": email}]})),
+        (Responses, json!({"type": "tool_search_call", "arguments": {"id": email}})),
+        (Messages, assistant(json!([{"type": "tool_use", "name": "find", "input": {"user_id": email}}]))),
+    ] {
+        let sent = rig.forwarded(api.path(), &conversation(api, &[user("Hi"), turn])).await.to_string();
+        assert!(sent.contains("EMAIL_") && !sent.contains(email), "{sent}");
+    }
 }

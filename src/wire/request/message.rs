@@ -40,6 +40,7 @@ impl<'j> Reader<'j> {
                 ("role" | "cache_control" | "images", _) | ("name", Role::Tool) => {}
                 ("tool_calls", Role::Assistant) => value.items().for_each(|call| self.call(call)),
                 ("function_call", Role::Assistant) => self.call(value),
+                ("tools", _) if value.is_array() => value.items().for_each(|tool| self.definition(tool)),
                 // Signed, or a copy of what is signed.
                 ("reasoning_details" | "thinking_blocks" | "extra_content", Role::Assistant) => {}
                 _ => self.fields(role, &key, value),
@@ -50,8 +51,10 @@ impl<'j> Reader<'j> {
 
     /// A Responses item that is not a message: a call, a result, or both.
     fn typed_item(&mut self, kind: &str, item: Value<'j>) {
-        if matches!(kind, "reasoning" | "compaction" | "item_reference") {
-            return;
+        match kind {
+            "reasoning" => return self.reasoning(item),
+            "compaction" | "item_reference" => return,
+            _ => {}
         }
         let is_call = kind.ends_with("_call") || matches!(kind, "mcp_approval_request" | "program");
         if is_call {
@@ -67,7 +70,7 @@ impl<'j> Reader<'j> {
                 | "revised_prompt"
                     if is_call =>
                 {
-                    self.fields(Role::Assistant, "", value);
+                    self.arguments(value);
                 }
                 "output" => self.content(Role::Tool, value),
                 "tools" => value.items().for_each(|tool| self.definition(tool)),
@@ -157,7 +160,22 @@ impl<'j> Reader<'j> {
         let function = call.get("function").or(call.get("custom")).unwrap_or(call);
         self.remember_call(call, function);
         if let Some(arguments) = function.get("arguments").or(function.get("input")) {
-            self.fields(Role::Assistant, "", arguments);
+            self.arguments(arguments);
+        }
+    }
+
+    /// Every string of a call's arguments. Their keys are the tool's own, so none marks a value as opaque.
+    fn arguments(&mut self, value: Value<'j>) {
+        if let Some(text) = value.string().filter(|text| !text.is_empty()) {
+            self.push(Role::Assistant, SpanKind::Field, vec![text]);
+        }
+        value.items().chain(value.entries().map(|(_, inner)| inner)).for_each(|inner| self.arguments(inner));
+    }
+
+    fn reasoning(&mut self, item: Value<'j>) {
+        let parts = ["summary", "content"].into_iter().filter_map(|key| item.get(key)).flat_map(Value::items);
+        for text in parts.filter_map(|part| part.get("text")?.string()) {
+            self.push(Role::Assistant, SpanKind::Reasoning, vec![text]);
         }
     }
 

@@ -108,6 +108,8 @@ pub enum SpanKind {
     Caption,
     /// A name, title, description or other lone string.
     Field,
+    /// Replayed reasoning. It is never scanned, but values that were restored in it must be masked again.
+    Reasoning,
 }
 
 /// Why a request body cannot be guarded.
@@ -328,8 +330,15 @@ mod tests {
             {"type": "function_call_output", "call_id": "c", "output": [{"type": "input_text", "text": "found"}]},
             {"type": "future_item", "notes": [{"deep": "prose"}]}],
             "tools": [{"type": "mcp", "headers": {"x": "credential"}, "server_description": "about"}]});
-        let expected =
-            ["*user:ask", "assistant[find]:{}", "tool:about", "tool:mcp", "tool:prose", "tool[find]:found"];
+        let expected = [
+            "*user:ask",
+            "assistant:bound",
+            "assistant[find]:{}",
+            "tool:about",
+            "tool:mcp",
+            "tool:prose",
+            "tool[find]:found",
+        ];
         assert_eq!(spans(Dialect::Responses, body), expected);
     }
 
