@@ -237,3 +237,11 @@ async fn an_image_that_the_user_wrote_passes_unless_the_model_adds_to_it() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_finish_reason_on_every_chunk_does_not_hide_a_match() {
+    let rig = Rig::start("").await;
+    let chunk = |text| json!({"index": 0, "delta": {"content": text}, "finish_reason": "stop"});
+    let answer = rig.relay("", Chat, true, chat_stream(["See ", "TICKET-", "123456."].map(chunk))).await;
+    assert_eq!(Chat.text_of(&answer), "See [REDACTED].");
+}

@@ -105,7 +105,8 @@ impl Reader {
                 // Usage often comes with an empty delta, which must not begin a second answer.
                 self.out.pieces.extract_if(first_piece.., |piece| piece.text.is_empty()).for_each(drop);
             }
-            state.finished |= finished;
+            // Some servers give a finish reason with each chunk. What follows the first ends with the stream.
+            (state.finished, finished) = (state.finished || finished, finished && !state.finished);
             self.progress.groups = self.progress.groups.max(group + 1);
             self.progress.started = true;
         }
