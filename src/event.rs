@@ -77,6 +77,16 @@ pub enum Judgement {
     Failed { error: String },
 }
 
+impl Judgement {
+    /// The judge's own words, which may quote the text.
+    pub fn quotes(&mut self) -> Vec<&mut String> {
+        match self {
+            Self::Answered { reason, patterns, .. } => patterns.iter_mut().chain([reason]).collect(),
+            Self::Failed { .. } => Vec::new(),
+        }
+    }
+}
+
 choice! {
     /// The type of an event, least serious first.
     pub enum EventKind {
@@ -126,11 +136,17 @@ impl From<Action> for Outcome {
 impl Event {
     /// Overwrites `secret` wherever a client may have put it, keeping every offset true.
     pub fn star_out(&mut self, secret: &str) {
-        let Decision { text, findings, detail, .. } = &mut self.decision;
+        let Decision { text, findings, detail, tool, judge, .. } = &mut self.decision;
+        let quotes = judge.iter_mut().flat_map(Judgement::quotes);
         let optional =
-            [text, detail, &mut self.user, &mut self.model, &mut self.user_agent].into_iter().flatten();
+            [text, detail, tool, &mut self.user, &mut self.model, &mut self.user_agent].into_iter().flatten();
         let matches = findings.iter_mut().map(|finding| &mut finding.matched);
-        for text in optional.chain(matches).chain([&mut self.route]).filter(|text| text.contains(secret)) {
+        for text in optional
+            .chain(matches)
+            .chain(quotes)
+            .chain([&mut self.route])
+            .filter(|text| text.contains(secret))
+        {
             *text = text.replace(secret, &"*".repeat(secret.len()));
         }
     }

@@ -129,10 +129,7 @@ impl Recorder {
             }
         };
         let mut judge = flag.judge.cloned();
-        if let Some(Judgement::Answered { reason, patterns, .. }) = &mut judge {
-            // The judge may quote the text.
-            patterns.iter_mut().chain([reason]).for_each(|said| self.star_out(said));
-        }
+        judge.iter_mut().flat_map(Judgement::quotes).for_each(|said| self.star_out(said));
         self.merge(Decision {
             kind: flag.kind,
             direction: flag.direction,

@@ -241,3 +241,13 @@ async fn a_model_that_refuses_json_mode_is_asked_without_it() {
     assert_eq!([court.status(HIGH).await, court.status(DOUBTFUL).await], [200; 2]);
     assert_eq!(court.calls(), 3);
 }
+
+#[tokio::test]
+async fn a_key_that_the_judge_quotes_is_not_stored() {
+    const KEY: &str = "a-key-of-no-known-format";
+    let answer = json!({"should_block": true, "reason": format!("It holds {KEY}."), "patterns": [KEY]});
+    let court = Court::start("", move |_| saying(&answer.to_string())).await;
+    court.gateway.ask_with(&[("authorization", &format!("Bearer {KEY}"))], &format!("{HIGH} {KEY}")).await;
+    let event = court.gateway.events(1).await[0].to_string();
+    assert!(event.contains("It holds ***") && !event.contains(KEY), "{event}");
+}
