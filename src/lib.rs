@@ -39,7 +39,9 @@ pub struct Scanner(guard::Guard);
 impl Scanner {
     /// Compiles the policy. Keep the scanner and share it between threads.
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
-        guard::Guard::new(&config.root, "default").map(Self).map_err(|problem| config.source.place(problem))
+        guard::Guard::new(&config.root, config::DEFAULT_APP)
+            .map(Self)
+            .map_err(|problem| config.source.place(problem))
     }
 
     /// Scans a text in time linear in its length.

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     audit::{Cursor, Filter, Format, Mark, Offender, Store, Stored},
-    config::{Role, unknown},
+    config::{DEFAULT_APP, Role, unknown},
     limits::Caller,
     proxy::{App, Gateway},
 };
@@ -218,7 +218,7 @@ impl Api {
         }
 
         let Scan { text, app, role, tool } = json_body(request, SCAN_BODY).await?;
-        let app = self.app(app.as_deref().unwrap_or("default"))?;
+        let app = self.app(app.as_deref().unwrap_or(DEFAULT_APP))?;
         let role = role.unwrap_or(Role::User);
         json(&self.compute(move || app.guard.scan_text(&text, role, tool.as_deref())).await?)
     }

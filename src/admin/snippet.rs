@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use crate::{
     audit::why_not_rescannable,
-    config::{Config, Role, Settings},
+    config::{Config, DEFAULT_APP, Role, Settings},
     event::{Decision, Outcome, is_invisible},
     guard::Guard,
     proxy::App,
@@ -180,7 +180,7 @@ impl Writer<'_> {
 
     fn section(&self, name: &str) -> String {
         match &*self.app.name {
-            "default" => name.into(),
+            DEFAULT_APP => name.into(),
             app => format!("apps.{app}.{name}"),
         }
     }

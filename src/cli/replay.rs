@@ -11,7 +11,7 @@ use serde::Serialize;
 use super::events::{STEP, Source, block_on};
 use crate::{
     audit::{Cursor, Mark, Stored, json_line, why_not_rescannable},
-    config::{Config, Mode},
+    config::{Config, DEFAULT_APP, Mode},
     event::{Outcome, preview},
     guard::Guard,
     net::BoxError,
@@ -52,7 +52,7 @@ pub fn run(args: Args, config: &Config) -> Result<ExitCode, BoxError> {
     let store = args.source.open(config)?;
     let mut guards = HashMap::new();
     for (name, settings) in config.policies() {
-        let name = name.unwrap_or("default");
+        let name = name.unwrap_or(DEFAULT_APP);
         // An event records what a rule in monitor mode would have done, so that is what to compare.
         let mut settings = settings.clone();
         settings.rules.iter_mut().for_each(|rule| rule.mode = Mode::Enforce);

@@ -1,6 +1,8 @@
 //! Settings from flags and `PROMPTGATE_*` variables, which beat the file, on every reload too.
 
-use super::{AuditUrl, BaseUrl, Config, ConfigError, Listen, LogFormat, Mode, Period, Settings, Upstream};
+use super::{
+    AuditUrl, BaseUrl, Config, ConfigError, DEFAULT_APP, Listen, LogFormat, Mode, Period, Settings, Upstream,
+};
 
 const ANTHROPIC_URL: &str = "https://api.anthropic.com/v1";
 
@@ -45,7 +47,7 @@ impl Config {
         let calling_openai = self.policies().filter(|(_, settings)| settings.upstream.is_openai());
         let twins: Vec<_> = calling_openai
             .filter(|(name, _)| name.is_none_or(|name| name != "anthropic" && !name.ends_with("-anthropic")))
-            .map(|(name, settings)| (anthropic_twin(name.unwrap_or("default")), settings.clone()))
+            .map(|(name, settings)| (anthropic_twin(name.unwrap_or(DEFAULT_APP)), settings.clone()))
             .collect();
         for (name, settings) in twins {
             let upstream = &mut self.apps.entry(name).or_insert(settings).upstream;
@@ -65,7 +67,7 @@ impl Config {
 }
 
 fn anthropic_twin(app: &str) -> String {
-    if app == "default" { "anthropic".into() } else { format!("{app}-anthropic") }
+    if app == DEFAULT_APP { "anthropic".into() } else { format!("{app}-anthropic") }
 }
 
 impl Flags {

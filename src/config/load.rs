@@ -8,7 +8,7 @@ use toml::{
     de::{DeTable, DeValue, Deserializer},
 };
 
-use super::{Config, ConfigError, Problem, Rule, Settings, Source, Version, read_text};
+use super::{Config, ConfigError, DEFAULT_APP, Problem, Rule, Settings, Source, Version, read_text};
 
 /// Keys that belong to the process, which an app cannot have its own of.
 pub(super) const PROCESS_WIDE: &[&str] = &[
@@ -29,7 +29,7 @@ pub(super) const PROCESS_WIDE: &[&str] = &[
 ];
 
 /// First path segments that already mean something.
-const RESERVED_APP_NAMES: [&str; 3] = ["v1", "openai", "default"];
+const RESERVED_APP_NAMES: [&str; 3] = ["v1", "openai", DEFAULT_APP];
 
 impl Config {
     /// Reads and checks a config file. Paths in it are relative to its folder.
@@ -50,8 +50,8 @@ impl Config {
 
     /// The name and settings of one app, or of the default policy.
     pub(crate) fn policy(&self, app: Option<&str>) -> Result<(&str, &Settings), String> {
-        let named = || self.policies().map(|(name, settings)| (name.unwrap_or("default"), settings));
-        let wanted = app.unwrap_or("default");
+        let named = || self.policies().map(|(name, settings)| (name.unwrap_or(DEFAULT_APP), settings));
+        let wanted = app.unwrap_or(DEFAULT_APP);
         let found = named().find(|(name, _)| name.eq_ignore_ascii_case(wanted));
         found.ok_or_else(|| super::unknown("app", wanted, named().map(|(name, _)| name)))
     }

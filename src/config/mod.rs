@@ -72,6 +72,9 @@ pub(crate) struct Settings {
     pub apps: BTreeMap<String, Settings>,
 }
 
+/// The name of the policy for requests that name no app.
+pub(crate) const DEFAULT_APP: &str = "default";
+
 /// The format version; there is only one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(try_from = "u32")]

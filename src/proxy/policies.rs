@@ -4,14 +4,11 @@ use std::sync::Arc;
 
 use super::{caller::ClientKeys, upstream::Upstream};
 use crate::{
-    config::{Config, ConfigError, Problem, Settings},
+    config::{Config, ConfigError, DEFAULT_APP, Problem, Settings},
     guard::Guard,
     judge::Judge,
     telemetry::Metrics,
 };
-
-/// The name of the policy for requests that name no app.
-const DEFAULT_APP: &str = "default";
 
 /// The default app, then the named ones.
 pub struct Policies(Vec<Arc<App>>);

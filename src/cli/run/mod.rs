@@ -17,7 +17,7 @@ use self::{child::Child, log::LogFile, summary::Summary};
 use super::serve::{self, SettingFlags};
 use crate::{
     Server,
-    config::{Config, Flags, Listen},
+    config::{Config, DEFAULT_APP, Flags, Listen},
     limits::lock,
     net::BoxError,
 };
@@ -97,7 +97,7 @@ fn point_at(
 ) -> Result<String, BoxError> {
     let ([proxy, _], config) = (serve::local_urls(server), server.config());
     let anthropic_app = config.anthropic_app(app);
-    let base = |app: &str| if app == "default" { proxy.clone() } else { format!("{proxy}/{app}") };
+    let base = |app: &str| if app == DEFAULT_APP { proxy.clone() } else { format!("{proxy}/{app}") };
     command.envs(OPENAI_VARIABLES.map(|name| (name, base(app) + "/v1")));
     command.envs(ANTHROPIC_VARIABLES.map(|name| (name, base(&anthropic_app))));
     bypass_proxy(&serve::reachable(server.address()).ip().to_string(), command);
