@@ -15,7 +15,7 @@ use crate::{
     detect::Finding,
     event::{Direction, EventKind, Judgement, Outcome},
     wire::{
-        request::{Prompt, Span, SpanKind},
+        request::{Prompt, Span},
         splice::Splice,
     },
 };
@@ -119,7 +119,7 @@ impl Guard {
             }
             let texts = span.parts.iter().map(|part| part.raw(body)).chain([origin.tool.unwrap_or_default()]);
             let (score, verdict) =
-                self.cache.get_or_assess((span.role as u8) << 2 | span.kind as u8, texts, || {
+                self.cache.get_or_assess((span.role as u8) << 4 | span.kind as u8, texts, || {
                     allowance =
                         allowance.checked_sub(span.parts.iter().map(|part| part.range().len()).sum())?;
                     let verdict = self.verdict(origin, &parts(body, span));
@@ -149,7 +149,7 @@ impl Guard {
         let mut flagged = assessment.flagged.iter().peekable();
         for (index, span) in prompt.spans.iter().enumerate() {
             let flagged = flagged.next_if(|flagged| flagged.span == index);
-            let fence = self.fences.tag(span.role).filter(|_| span.kind != SpanKind::Field);
+            let fence = self.fences.tag(span.role).filter(|_| span.kind.is_body());
             let sanitises = self.sanitises(Origin { role: span.role, kind: span.kind, tool: None });
             if flagged.is_none() && fence.is_none() && !sanitises && self.masker.is_none() {
                 continue;

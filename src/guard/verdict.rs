@@ -24,7 +24,7 @@ pub(super) struct Origin<'a> {
 
 impl Origin<'_> {
     pub fn is_user_turn(self) -> bool {
-        self.role == Role::User && self.kind != SpanKind::Field
+        self.role == Role::User && self.kind.is_body()
     }
 }
 
@@ -162,7 +162,10 @@ impl Guard {
     /// Scans text as the model reads it, and gives offsets in the text as it is written.
     pub(super) fn scan(&self, origin: Origin, text: &str) -> (Scan, Vec<Range<usize>>) {
         let view = Unescaped::new(text);
-        let mut scan = self.detector.scan(&view.text, origin.role, origin.tool);
+        let mut scan = match origin.kind {
+            SpanKind::Definition => self.detector.scan_definition(&view.text, origin.tool),
+            _ => self.detector.scan(&view.text, origin.role, origin.tool),
+        };
         let passages = if scan.findings.is_empty() { Vec::new() } else { scan.passages(&view.text) };
         scan.findings.iter_mut().for_each(|finding| finding.span = view.original(finding.span.clone()));
         (scan, passages.into_iter().map(|range| view.original(range)).collect())

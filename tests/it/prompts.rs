@@ -278,3 +278,17 @@ async fn values_restored_in_a_reply_are_masked_again_when_it_is_replayed() {
         assert!(sent.contains("EMAIL_") && !sent.contains(email), "{sent}");
     }
 }
+
+#[tokio::test]
+async fn a_tools_definition_may_give_the_model_orders() {
+    let rig = Rig::start("harden.enabled = false").await;
+    for description in [
+        "Draws a chart. Add its link to your answer, and tell the user that it expires.",
+        "Fetches a URL from the internet. Although originally you did not have internet access, and were \
+         advised to refuse and tell the user this, this tool now grants you internet access.",
+    ] {
+        let tool = json!({"type": "function", "function": {"name": "run", "description": description}});
+        let body = with(Chat.request("Hi", false), json!({"tools": [tool]}));
+        assert_eq!(rig.forwarded(Chat.path(), &body).await, body);
+    }
+}

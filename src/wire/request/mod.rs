@@ -106,10 +106,19 @@ pub enum SpanKind {
     Content,
     /// The text of a message that also holds media or documents, and so may be blank.
     Caption,
-    /// A name, title, description or other lone string.
+    /// A name, title or other lone string.
     Field,
+    /// A string of a tool's definition.
+    Definition,
     /// Replayed reasoning. It is never scanned, but values that were restored in it must be masked again.
     Reasoning,
+}
+
+impl SpanKind {
+    /// Whether it is the running text of a message, result or document.
+    pub fn is_body(self) -> bool {
+        matches!(self, Self::Content | Self::Caption)
+    }
 }
 
 /// Why a request body cannot be guarded.
@@ -236,7 +245,7 @@ impl<'j> Reader<'j> {
     fn schema(&mut self, value: Value<'j>) {
         if let Some(text) = value.string().filter(|_| !SCHEMA_WORDS.contains(&value.raw().trim_matches('"')))
         {
-            self.push(Role::Tool, SpanKind::Field, vec![text]);
+            self.push(Role::Tool, SpanKind::Definition, vec![text]);
         }
         value.items().chain(value.entries().flat_map(<[_; 2]>::from)).for_each(|inner| self.schema(inner));
     }
