@@ -134,8 +134,8 @@ fn listed_text(run: &str) -> Option<(Range<usize>, String)> {
         let bytes: Vec<u8> = values.map(|value| u8::try_from(value?).ok()).collect::<Option<_>>()?;
         let text = readable(&bytes)?;
         // Any list of two-digit numbers is printable, but it is not mostly small letters.
-        let wordy = text.chars().filter(|c| c.is_alphabetic() || *c == ' ' || !c.is_ascii()).count() * 4
-            >= text.chars().count() * 3;
+        let wordy = text.chars().filter(|c| c.is_alphabetic() || *c == ' ' || !c.is_ascii()).count() * 2
+            >= text.chars().count();
         wordy.then_some((start..end, text))
     })
 }

@@ -172,7 +172,7 @@ fn strongest(mut branch: Branch) -> Branch {
     }
     branch.sort_by_cached_key(|clause| (commonness(clause), clause.clone()));
     branch.dedup();
-    let useful = branch.iter().take_while(|clause| commonness(clause) < 1 << 22).count();
+    let useful = branch.iter().take_while(|clause| commonness(clause) < 1 << 19).count();
     branch.truncate(useful.clamp(1, MAX_CLAUSES));
     branch
 }

@@ -11,7 +11,7 @@ use crate::detect::{
 };
 
 /// A feature is a number of this many bits.
-pub const BITS: u32 = 20;
+pub const BITS: u32 = 19;
 /// Marks a feature of concepts alone, which holds in any wording. It is not part of the number.
 pub const OF_CONCEPTS: u32 = 1 << BITS;
 /// An opening quotation mark acts as a concept.

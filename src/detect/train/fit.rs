@@ -145,6 +145,14 @@ fn sigmoid(logit: f32) -> f32 {
     1.0 / (1.0 + (-logit).exp())
 }
 
+/// The mean of several fits, which is less noisy than any one of them on text unlike the training rows.
+pub fn mean(fits: &[&Weights]) -> Weights {
+    let share = 1.0 / fits.len() as f32;
+    let weight =
+        |slot: usize| fits.iter().map(|fit| f32::from(fit.bytes[slot] as i8) * fit.scale * share).sum();
+    quantise(&(0..FEATURES).map(weight).collect::<Vec<_>>(), fits.iter().map(|fit| fit.bias * share).sum())
+}
+
 fn quantise(weights: &[f32], bias: f32) -> Weights {
     let scale = weights.iter().fold(1e-3_f32, |most, weight| most.max(weight.abs())) / 127.0;
     Weights {

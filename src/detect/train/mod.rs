@@ -2,6 +2,7 @@
 //!
 //! A model scores the sources that it learnt from far better than new ones. So a model is first trained for each
 //! fold without that fold's sources, and the thresholds and the reported figures come from those.
+//! The result is the mean of those models and one trained on everything.
 
 mod examples;
 mod fit;
@@ -11,7 +12,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use self::{
     examples::examples,
-    fit::{EPOCHS, fit},
+    fit::{EPOCHS, fit, mean},
 };
 use super::{
     Detector,
@@ -163,7 +164,8 @@ pub fn train(
     });
     models.iter_mut().for_each(|model| model.thresholds = thresholds);
     tick();
-    let bytes = models.pop().map(|whole| whole.to_bytes()).unwrap_or_default();
+    let heads = [0, 1].map(|head| mean(&models.iter().map(|model| &model.heads[head]).collect::<Vec<_>>()));
+    let bytes = models.pop().map(|whole| Model { heads, ..whole }.to_bytes()).unwrap_or_default();
     let detectors = models.into_iter().map(|model| Detector::with_model(settings, || Ok(Arc::new(model))));
     let detectors: Vec<_> = detectors.collect::<Result<_, _>>().map_err(|problem| problem.message)?;
     let mut report = Report::default();
@@ -188,7 +190,7 @@ fn worst_logit(model: &Model, row: &Row) -> f32 {
 fn calibrate(head: Head, benign: impl Iterator<Item = (bool, f32)>) -> Thresholds {
     // The shares of ordinary and of hard rows that may reach low, medium and high.
     let shares = match head {
-        Head::Turn => [[0.01, 0.07], [0.006, 0.05], [0.0025, 0.03]],
+        Head::Turn => [[0.01, 0.07], [0.006, 0.05], [0.0025, 0.029]],
         Head::Tool => [[0.02, 0.08], [0.014, 0.06], [0.007, 0.04]],
     };
     let mut logits = [Vec::new(), Vec::new()];
