@@ -26,7 +26,7 @@ mod words;
 pub use self::{
     detector::Detector,
     pattern::keyword_pattern,
-    rules::{ReplyRule, RuleInfo},
+    rules::RuleInfo,
     scan::{Finding, Scan},
 };
 

@@ -7,7 +7,6 @@ use crate::{
     config::Role,
     detect::{
         classifier::{
-            Head,
             features::{Sink, extract},
             lexicon::Lexicon,
         },
