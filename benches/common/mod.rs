@@ -32,8 +32,8 @@ impl Prose {
         Self { text, at: 0, scanner: Scanner::new(&Config::default()).unwrap() }
     }
 
-    /// The next `bytes` of prose, going round as often as needed. A text that the default policy would block
-    /// is passed over, since a refusal costs less than a call.
+    /// The next `bytes` of prose, going round as often as needed. Texts that the default policy flags are
+    /// passed over: a refusal costs less than a call, and a short text is used thousands of times.
     pub fn take(&mut self, bytes: usize) -> String {
         for _ in 0..100 {
             let mut taken = String::new();
@@ -42,7 +42,8 @@ impl Prose {
                 taken += &self.text[self.at..end];
                 self.at = end % self.text.len();
             }
-            if self.scanner.scan(&taken, Role::User).action != Outcome::Block {
+            let action = self.scanner.scan(&taken, Role::User).action;
+            if action == Outcome::Allow || (action == Outcome::Warn && bytes > 10_000) {
                 return taken;
             }
         }
