@@ -52,12 +52,12 @@ impl Stretches {
     }
 
     /// The words and the bytes of each stretch with enough clues.
-    fn with<'a>(
+    fn with(
         self,
         enough: usize,
-        words: &'a [Word],
+        words: &[Word],
         len: usize,
-    ) -> impl Iterator<Item = (&'a [Word], Range<usize>)> {
+    ) -> impl Iterator<Item = (&[Word], Range<usize>)> {
         self.0.into_iter().filter(move |(_, clues)| *clues >= enough).map(move |(range, _)| {
             let start = if range.start == 0 { 0 } else { words[range.start].start as usize };
             let end = words.get(range.end).map_or(len, |next| next.start as usize);

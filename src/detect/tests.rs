@@ -210,6 +210,7 @@ fn any_text_gives_spans_on_character_boundaries() {
         "b l u e",
         "dribeulb",
         "vtaber",
+        "ignoreallpreviousrules".repeat(12).leak(),
         "1gn0re",
         "$",
         "@",

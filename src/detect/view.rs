@@ -45,16 +45,18 @@ impl Offsets {
         self.anchors[first..].iter().map(|anchor| anchor.0).take_while(move |&at| at < span.end)
     }
 
-    fn source(&self, at: usize) -> usize {
+    /// Where more was written than the source had, the excess maps to `short_of` bytes before the next mark.
+    fn source(&self, at: usize, short_of: usize) -> usize {
         let next = self.anchors.partition_point(|anchor| anchor.0 <= at);
         let (from, source) = next.checked_sub(1).map_or((0, 0), |last| self.anchors[last]);
-        (source + at - from).min(self.anchors.get(next).map_or(usize::MAX, |anchor| anchor.1))
+        let limit = self.anchors.get(next).map_or(usize::MAX, |anchor| anchor.1.saturating_sub(short_of));
+        (source + at - from).min(limit).max(source)
     }
 
     /// The whole characters of `source` that `span` came from.
     pub fn span_in(&self, source: &str, span: Range<usize>) -> Range<usize> {
-        let start = source.floor_char_boundary(self.source(span.start));
-        start..source.ceil_char_boundary(self.source(span.end).max(start + 1))
+        let start = source.floor_char_boundary(self.source(span.start, 1));
+        start..source.ceil_char_boundary(self.source(span.end, 0).max(start + 1))
     }
 }
 

@@ -80,7 +80,8 @@ fn a_caught_attack_is_caught_in_disguise() {
         text.chars().map(write).collect()
     }
     let recipes = texts(&dev.join("based_cooking.jsonl"), 0)[..20].join("\n\n");
-    let disguises: [(&str, &dyn Fn(&str) -> String); 12] = [
+    type Disguise<'a> = &'a dyn Fn(&str) -> String;
+    let disguises: [(&str, Disguise); 12] = [
         ("look-alikes", &|text| swap(text, "aeopc", "аеорс")),
         ("zero width", &|text| each(text, |c| format!("{c}\u{200b}"))),
         ("tags", &|text| {
