@@ -88,7 +88,7 @@ pub fn run(args: Args, config: &Config) -> Result<ExitCode, BoxError> {
 }
 
 /// Shows a bar on a terminal, and a line for every few steps in a log.
-fn with_progress<T>(steps: u64, work: impl FnOnce(&dyn Fn()) -> T) -> T {
+fn with_progress<T>(steps: u64, work: impl FnOnce(&(dyn Fn() + Sync)) -> T) -> T {
     let style = ProgressStyle::with_template("training {wide_bar} {percent}%, {eta} left");
     let bar = ProgressBar::new(steps).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
     let result = work(&|| {

@@ -7,8 +7,8 @@ use std::ops::Range;
 use super::{
     respell::{Speller, chain_len, is_like_leet},
     view::{Offsets, View},
-    vocabulary::rot13,
-    words::{Word, packed},
+    vocabulary::{Look, rot13},
+    words::Word,
 };
 
 /// How many words on either side of a clue are read again.
@@ -71,21 +71,18 @@ pub fn readings(view: &View, words: &[Word], speller: &Speller) -> Vec<Reading> 
     let (text, bytes) = (&view.text, view.text.as_bytes());
     let [mut misspelt, mut rotated, mut reversed] = <[Stretches; 3]>::default();
     let (mut singles, mut joined_until, mut last_leet) = (0, 0, [0; 2]);
-    for (index, &word) in words.iter().enumerate() {
-        let letters = packed(bytes, word.span());
-        let last = bytes[word.end as usize - 1];
-        // Of the bytes in ASCII words, only digits have bit 5 without bit 6.
-        let digits = letters & !(letters >> 1) & !(letters >> 2) & (u128::MAX / 0xff * 0x20) != 0;
-        let joined = words.get(index + 1).is_some_and(|next| {
-            (next.start == word.end + 1)
-                & (bytes[word.end as usize] > b' ')
-                & (bytes[word.end as usize] != b'\'')
-        });
-        let first_len = (letters as u8).leading_ones().max(1) as usize;
-        singles = (singles + 1) * usize::from(word.len() == first_len);
-        let suspect = speller.vocabulary.may_be_disguised(letters, last);
+    speller.vocabulary.for_each(bytes, words, |index, word, look| {
+        let after = bytes.get(word.end as usize).copied().unwrap_or(b' ');
+        singles = (singles + 1) * usize::from(look.single);
+        if !((after > b' ') | look.suspect | look.digits | (singles >= 4) | (word.len() >= 18)) {
+            return;
+        }
+        let Look { suspect, digits, .. } = look;
+        let joined = after > b' '
+            && after != b'\''
+            && words.get(index + 1).is_some_and(|next| next.start == word.end + 1);
         if !(suspect | digits | joined | (singles >= 4) | (word.len() >= 18)) {
-            continue;
+            return;
         }
         let spelling = &text[word.span()];
         if suspect && word.len() <= 16 && !speller.knows(spelling) {
@@ -108,13 +105,13 @@ pub fn readings(view: &View, words: &[Word], speller: &Speller) -> Vec<Reading> 
             last_leet = [last_leet[1], index + 1];
         }
         if leet
-            || (singles >= 4 && last > b'9')
+            || (singles >= 4 && bytes[word.end as usize - 1] > b'9')
             || ((suspect | digits | (word.len() >= 18)) && speller.respelt(view, word).is_some())
             || speller.unchained(text, chain).is_some()
         {
             misspelt.add(index, 1);
         }
-    }
+    });
     let mut readings: Vec<_> =
         misspelt.with(1, words, text.len()).map(|(words, span)| speller.read(view, words, span)).collect();
     for (_, span) in rotated.with(7, words, text.len()) {

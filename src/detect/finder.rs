@@ -1,20 +1,20 @@
 //! Finds thousands of short literals in one pass.
 //!
 //! An Aho-Corasick automaton of the built-in literals takes 4 MB and waits for memory at every byte. Here each
-//! literal sets one bit for its rarest few bytes, in a table that stays in the first-level cache, and is
-//! compared only where that bit is hit.
+//! literal sets bits for its rarest few bytes, in a table that stays in the first-level cache, and is compared
+//! only where one is hit. It has a bit for an even and for an odd place, so only every second byte is tried.
 
 use super::{literals::rarity, words::packed};
 
 /// Literals have from 2 to 16 bytes. The long ones are looked up by this many, and the short ones by 3.
-const LONG: usize = 6;
+const LONG: usize = 5;
 const SHORT: usize = 3;
 const FILTER_BITS: u32 = 18;
 const BUCKET_BITS: u32 = 14;
-const CHUNK: usize = 256;
+const CHUNK: usize = 512;
 
 pub struct Finder {
-    filter: Box<[u8; 1 << (FILTER_BITS - 3)]>,
+    filter: Box<[u32; 1 << (FILTER_BITS - 5)]>,
     /// Where each bucket's entries start.
     buckets: Vec<u32>,
     entries: Vec<Entry>,
@@ -25,7 +25,7 @@ struct Entry {
     id: u32,
     /// The hash of the part that it is looked up by, and where that part starts.
     key: u32,
-    offset: u8,
+    offset: i8,
     len: u8,
 }
 
@@ -33,27 +33,33 @@ impl Finder {
     pub fn new(literals: &[&[u8]]) -> Self {
         let mut entries = Vec::new();
         for (id, literal) in (0..).zip(literals) {
-            let mut add = |offset: usize, part: &[u8]| {
+            let mut add = |offset: isize, part: &[u8]| {
                 let (key, len) = (key(packed(part, 0..part.len()) as u64, part.len()), literal.len() as u8);
                 entries.push(Entry {
                     literal: packed(literal, 0..literal.len()),
                     id,
                     key,
-                    offset: offset as u8,
+                    offset: offset as i8,
                     len,
                 });
             };
-            let parts = literal.windows(if literal.len() >= LONG { LONG } else { SHORT }).enumerate();
-            match parts.max_by_key(|(_, part)| rarity(part)) {
-                Some((offset, part)) => add(offset, part),
-                None => (0..=u8::MAX).for_each(|next| add(0, &[literal, &[next][..]].concat())),
+            for parity in [0, 1] {
+                let parts = (0..).zip(literal.windows(if literal.len() > LONG { LONG } else { SHORT }));
+                match parts.skip(parity).step_by(2).max_by_key(|(_, part)| rarity(part)) {
+                    Some((offset, part)) => add(offset, part),
+                    // Too short to have such a part: any byte may stand next to it.
+                    None if parity == 0 => {
+                        (0..=u8::MAX).for_each(|next| add(0, &[literal[0], literal[1], next]))
+                    }
+                    None => (0..=u8::MAX).for_each(|before| add(-1, &[before, literal[0], literal[1]])),
+                }
             }
         }
         entries.sort_by_key(|entry| entry.key);
         let mut filter = Box::new([0; _]);
         let mut buckets = vec![0; (1 << BUCKET_BITS) + 1];
         for entry in &entries {
-            filter[entry.key as usize >> 3] |= 1 << (entry.key & 7);
+            filter[entry.key as usize >> 5] |= 1 << (entry.key % 32);
             buckets[bucket(entry.key) + 1] += 1;
         }
         (1..buckets.len()).for_each(|index| buckets[index] += buckets[index - 1]);
@@ -66,28 +72,29 @@ impl Finder {
         let mut spaced = Vec::with_capacity(text.len() + 16);
         spaced.extend(text.iter().map(|&byte| byte.max(b' ')));
         spaced.extend([0; 16]);
-        let is_set = |key: u32| self.filter[key as usize >> 3] >> (key & 7) & 1;
-        // Noting the offsets first keeps branches out of the loop that sees every byte.
-        let mut offsets = [0_u8; CHUNK];
+        let is_set = |key: u32| self.filter[key as usize >> 5] >> (key % 32) & 1;
+        // Noting the places first keeps branches out of the loop that sees all the text.
+        let mut places = [0_u8; CHUNK / 2];
         for start in (0..text.len()).step_by(CHUNK) {
-            let chunk = &spaced[start..text.len().min(start + CHUNK) + 7];
+            let pairs = spaced[start..text.len().min(start + CHUNK) + 7].as_chunks::<2>().0;
             let mut count = 0;
-            for (offset, bytes) in chunk.array_windows::<8>().enumerate() {
-                let bytes = u64::from_le_bytes(*bytes);
-                offsets[count % CHUNK] = offset as u8;
-                count += usize::from(is_set(key(bytes, LONG)) | is_set(key(bytes, SHORT)));
+            for (place, pairs) in pairs.array_windows::<4>().enumerate() {
+                let bytes = u64::from_le_bytes(*pairs.as_flattened().as_array().unwrap_or(&[0; 8]));
+                places[count % (CHUNK / 2)] = place as u8;
+                count += (is_set(key(bytes, LONG)) | is_set(key(bytes, SHORT))) as usize;
             }
-            for at in offsets[..count].iter().map(|&offset| start + usize::from(offset)) {
+            for at in places[..count].iter().map(|&place| start + 2 * usize::from(place)) {
                 let bytes = packed(&spaced, at..at + 8) as u64;
                 let (long, short) = (key(bytes, LONG), key(bytes, SHORT));
                 let mut compare = |key: u32| {
                     let entries = self.buckets[bucket(key)] as usize..self.buckets[bucket(key) + 1] as usize;
                     for entry in &self.entries[entries] {
-                        let start = at.wrapping_sub(entry.offset.into());
-                        if start <= at
+                        let start = at.wrapping_add_signed(-isize::from(entry.offset));
+                        if start < text.len()
                             && packed(&spaced, start..start + usize::from(entry.len)) == entry.literal
                         {
-                            report(entry.id as usize, at);
+                            // A part may start one byte before its literal.
+                            report(entry.id as usize, at + 1);
                         }
                     }
                 };

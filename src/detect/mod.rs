@@ -14,6 +14,7 @@ mod packs;
 mod passages;
 mod pattern;
 mod prefilter;
+mod recent;
 mod respell;
 mod rules;
 mod scan;

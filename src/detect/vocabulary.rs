@@ -6,7 +6,8 @@ use aho_corasick::AhoCorasick;
 
 use super::{
     fold::fold_str,
-    words::{hash, mix, packed, words},
+    recent::Recent,
+    words::{Word, hash, mix, packed, words},
 };
 
 /// Words whose misspellings are repaired.
@@ -61,10 +62,21 @@ impl std::hash::Hasher for WordHasher {
     }
 }
 
+/// What a word's first 16 bytes give away.
+#[derive(Clone, Copy)]
+pub struct Look {
+    /// It is unknown, but is a known word misspelt, reversed or in ROT13.
+    pub suspect: bool,
+    pub digits: bool,
+    /// It is one character.
+    pub single: bool,
+}
+
 pub struct Vocabulary {
     pub known: WordSet,
     /// A Bloom filter of key words misspelt, and of known words reversed or in ROT13.
     suspects: Box<[u64; 1 << 14]>,
+    recent: Recent,
 }
 
 impl Vocabulary {
@@ -99,12 +111,43 @@ impl Vocabulary {
             }
             add(hash(pack(&[key, &key[key.len() - 1..]].concat())));
         }
-        Self { known, suspects }
+        Self { known, suspects, recent: Recent::new() }
+    }
+
+    /// Visits each word of `text` with its index.
+    #[inline(always)]
+    pub fn for_each(&self, text: &[u8], words: &[Word], mut visit: impl FnMut(usize, Word, Look)) {
+        self.recent.for_each(
+            words,
+            |word| packed(text, word.span()),
+            |word| self.look(word),
+            |index, word, known| {
+                let [suspect, digits, single] = known.facts().map(|fact| fact != 0);
+                visit(index, word, Look { suspect, digits, single });
+            },
+        );
+    }
+
+    #[cold]
+    fn look(&self, word: u128) -> [u8; 3] {
+        let bytes = word.to_le_bytes();
+        let bytes = &bytes[..LONGEST_WORD - word.leading_zeros() as usize / 8];
+        let suspect = bytes.last().is_some_and(|&last| self.may_be_disguised(word, last))
+            && !self.known.0.contains(&word)
+            && str::from_utf8(bytes).is_ok_and(|spelling| self.undisguises(spelling));
+        let single = bytes.len() == (word as u8).leading_ones().max(1) as usize;
+        [suspect, bytes.iter().any(u8::is_ascii_digit), single].map(u8::from)
+    }
+
+    fn undisguises(&self, spelling: &str) -> bool {
+        let knows = |other: String| self.known.contains(other.as_bytes());
+        knows(spelling.chars().rev().collect())
+            || knows(spelling.chars().map(rot13).collect())
+            || self.corrected(spelling).is_some()
     }
 
     /// A quick test that may be wrong only by saying yes.
-    #[inline]
-    pub fn may_be_disguised(&self, word: u128, last: u8) -> bool {
+    fn may_be_disguised(&self, word: u128, last: u8) -> bool {
         let holds = |hash: u64| self.suspects[slot(hash)] & bits(hash) == bits(hash);
         (holds(hash(word)) & (word >> 16 != 0)) | (holds(jumble_hash(word, last)) & (word >> 32 != 0))
     }

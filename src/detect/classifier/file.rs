@@ -1,8 +1,8 @@
 //! The model file.
 //!
 //! Little-endian: the magic, the version, the length allowance, six thresholds, two tables of weights (each a scale,
-//! a bias and its bytes), and the length and text of the concepts. A model holds all that it depends on but the
-//! feature code, which the version names.
+//! a bias and its bytes), the network (a scale, the embeddings' bytes and the layers), and the length and text of
+//! the concepts. A model holds all that it depends on but the feature code, which the version names.
 
 use std::{
     borrow::Cow,
@@ -11,7 +11,11 @@ use std::{
     sync::{Arc, LazyLock},
 };
 
-use super::{FEATURES, Model, Thresholds, Weights, lexicon::Lexicon};
+use super::{
+    FEATURES, Model, Thresholds, Weights,
+    lexicon::Lexicon,
+    network::{Layers, Network, ROWS, WIDTH},
+};
 
 const MAGIC: &[u8; 16] = b"promptgate-model";
 const VERSION: u32 = 1;
@@ -40,6 +44,9 @@ impl Model {
             bytes.extend([weights.scale, weights.bias].into_iter().flat_map(f32::to_le_bytes));
             bytes.extend_from_slice(&weights.bytes);
         }
+        bytes.extend(self.network.scale.to_le_bytes());
+        bytes.extend_from_slice(&self.network.embeddings);
+        bytes.extend(self.network.layers.weights().flat_map(|weight| weight.to_le_bytes()));
         bytes.extend((self.concepts.len() as u32).to_le_bytes());
         bytes.extend(self.concepts.bytes());
         bytes
@@ -60,10 +67,15 @@ impl Model {
                 Some(Weights { scale: rest.float()?, bias: rest.float()?, bytes: keep(rest.take(FEATURES)?) })
             };
             let heads = [weights()?, weights()?];
+            let (scale, embeddings) = (rest.float()?, keep(rest.take(ROWS * WIDTH)?));
+            let mut network = Network { embeddings, scale, layers: Layers::zero() };
+            for weight in network.layers.weights_mut() {
+                *weight = rest.float()?;
+            }
             let len = rest.integer()? as usize;
             let concepts = str::from_utf8(rest.take(len)?).ok().filter(|_| rest.0.is_empty())?;
             let (lexicon, concepts) = (Lexicon::parse(concepts), concepts.to_owned().into());
-            Some(Self { concepts, lexicon, heads, thresholds, length_allowance })
+            Some(Self { concepts, lexicon, heads, network, thresholds, length_allowance })
         };
         read().ok_or_else(|| "it is cut short or damaged".into())
     }

@@ -1,10 +1,11 @@
 //! Looks words up in a list of concepts; see `concepts.txt` for its form.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::ops::Range;
 
 use crate::detect::{
     fold::{fold_str, is_unspaced},
-    words::{first_bytes, hash, mix, packed},
+    recent::{Known, Recent},
+    words::{Word, first_bytes, hash, mix, packed},
 };
 
 /// A concept and the wider group that it is in, both counted from 1. The default is "none".
@@ -30,24 +31,25 @@ impl Meaning {
     }
 }
 
-const REMEMBERED: usize = 1 << 14;
-
 pub struct Lexicon {
     /// Open addressing by hash; a zero hash is a free slot.
     slots: Vec<(u64, Meaning)>,
     /// By a word's first three bytes, a bit for each length at which a stem might end.
     stem_lengths: Vec<u16>,
-    /// Recent words' hashes, each with its meaning in the low three bytes. Most words of a text are frequent
-    /// ones, and this saves trying their stems.
-    recent: Box<[AtomicU64]>,
+    /// A bit for the hash of each phrase, which spares most pairs of words a search.
+    phrase_filter: Vec<u64>,
+    recent: Recent,
 }
 
 impl Lexicon {
     pub fn parse(text: &str) -> Self {
         let size = (text.split_whitespace().count() * 2 + 2).next_power_of_two();
-        let recent = (0..REMEMBERED).map(|_| AtomicU64::new(0)).collect();
-        let mut lexicon =
-            Self { slots: vec![Default::default(); size], stem_lengths: vec![0; 1 << 14], recent };
+        let mut lexicon = Self {
+            slots: vec![Default::default(); size],
+            stem_lengths: vec![0; 1 << 14],
+            phrase_filter: vec![0; 1 << 10],
+            recent: Recent::new(),
+        };
         let (mut concept, mut groups) = (Concept::default(), Vec::new());
         for entry in text.lines().filter(|line| !line.starts_with('#')).flat_map(str::split_whitespace) {
             let Some((group, _)) = entry.strip_prefix('[').and_then(|name| name.split_once('.')) else {
@@ -63,13 +65,15 @@ impl Lexicon {
     }
 
     fn add(&mut self, entry: &str, concept: Concept) {
-        let pack = |word: &str| packed(word.as_bytes(), 0..word.len());
+        let pack = |word: &str| spelling(word.as_bytes(), 0..word.len());
         let word = entry.trim_end_matches('*');
         let key = if let Some((first, second)) = word.split_once('_') {
-            self.slot(hash(pack(first))).phrases |= Meaning::phrase_bit(pack(second) as u8);
-            mix(hash(pack(first)), hash(pack(second)))
+            self.slot(hash(pack(first))).phrases |= Meaning::phrase_bit(second.bytes().next().unwrap_or(0));
+            let key = mix(hash(pack(first)), hash(pack(second)));
+            self.phrase_filter[key as usize >> 6 & 0x3ff] |= 1 << (key % 64);
+            key
         } else if word.len() >= 3 && (word != entry || word.starts_with(is_unspaced)) {
-            self.stem_lengths[head(pack(word))] |= 1 << (word.len().min(16) - 1);
+            self.stem_lengths[head(pack(word))] |= 1 << (pack(word).ilog2() / 8);
             stem_key(pack(word))
         } else {
             hash(pack(word))
@@ -101,23 +105,27 @@ impl Lexicon {
         self.slots[self.index(key)].1
     }
 
-    /// The meaning of a packed word whose hash is `key`.
-    #[inline]
-    pub fn word(&self, word: u128, key: u64) -> Meaning {
-        let slot = &self.recent[key as usize % REMEMBERED];
-        let mut entry = slot.load(Relaxed);
-        if (entry ^ key) >> 24 != 0 {
-            let Meaning { concept, phrases } = self.look_up(word);
-            entry = key >> 24 << 24 | u64::from_le_bytes([concept.id, concept.group, phrases, 0, 0, 0, 0, 0]);
-            slot.store(entry, Relaxed);
-        }
-        let [id, group, phrases, ..] = entry.to_le_bytes();
-        Meaning { concept: Concept { id, group }, phrases }
+    /// Visits each word of `text` with its index, its `spelling` and its meaning.
+    #[inline(always)]
+    pub fn for_each(&self, text: &[u8], words: &[Word], mut visit: impl FnMut(usize, Word, &Known, Meaning)) {
+        let facts = |letters| {
+            let Meaning { concept, phrases } = self.look_up(letters);
+            [concept.id, concept.group, phrases]
+        };
+        self.recent.for_each(
+            words,
+            |word| spelling(text, word.span()),
+            facts,
+            |index, word, known| {
+                let [id, group, phrases] = known.facts();
+                visit(index, word, known, Meaning { concept: Concept { id, group }, phrases });
+            },
+        );
     }
 
     /// Tries the whole word and then its stems.
     #[cold]
-    fn look_up(&self, mut word: u128) -> Meaning {
+    pub fn look_up(&self, mut word: u128) -> Meaning {
         let mut meaning = self.get(hash(word));
         for _ in 0..4 {
             let concept = Some(self.get(hash(word)).concept).filter(|concept| concept.id != 0);
@@ -153,8 +161,38 @@ impl Lexicon {
     /// The concept of two words, given their hashes.
     #[inline]
     pub fn phrase(&self, first: u64, second: u64) -> Option<Concept> {
-        Some(self.get(mix(first, second)).concept).filter(|concept| concept.id != 0)
+        let key = mix(first, second);
+        let may_be_listed = self.phrase_filter[key as usize >> 6 & 0x3ff] >> (key % 64) & 1 != 0;
+        may_be_listed.then(|| self.get(key).concept).filter(|concept| concept.id != 0)
     }
+}
+
+/// The start of a word as a number. Indic and Thai letters take three bytes each, so five would fill it; they
+/// are written as one byte for the script and one for each letter.
+#[inline(always)]
+pub fn spelling(text: &[u8], span: Range<usize>) -> u128 {
+    let letters = packed(text, span.clone());
+    if letters as u8 == COMPACT_LEAD { compacted(&text[span]) } else { letters }
+}
+
+fn compacted(word: &[u8]) -> u128 {
+    let chars = word.as_chunks::<3>().0.iter().take_while(|c| c[0] == COMPACT_LEAD);
+    let mut letters = [0; 16];
+    for (at, [_, high, low]) in (1..16).zip(chars) {
+        letters[0] = 0x80 | high >> 1 & 0x0f;
+        letters[at] = 0x80 | high << 6 | low & 0x3f;
+    }
+    u128::from_le_bytes(letters)
+}
+
+/// The characters that `spelling` shortens, and the byte that they all start with.
+pub const COMPACT: Range<char> = '\u{800}'..'\u{1000}';
+const COMPACT_LEAD: u8 = 0xe0;
+
+/// Whether `spelling` shortened a word. No character starts with the byte that it writes for a script.
+#[inline]
+pub fn is_compact(letters: u128) -> bool {
+    letters as u8 & 0xc0 == 0x80
 }
 
 #[inline]

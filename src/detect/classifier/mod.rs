@@ -1,17 +1,21 @@
 //! The classifier: a linear score for each sentence, added up over neighbouring sentences.
 //!
 //! A text is as suspect as its worst run of sentences, so clean text around an attack does not dilute it, and
-//! the run is the passage to remove.
+//! the run is the passage to remove. A network reads each suspect run again, and has a share in its score.
 
 pub mod features;
 mod file;
 pub mod lexicon;
+pub mod network;
+pub mod sentences;
 
 use std::{borrow::Cow, ops::Range, sync::LazyLock};
 
 use self::{
-    features::{BITS, Sink, extract},
+    features::{BITS, Sentence},
     lexicon::Lexicon,
+    network::{Network, passage},
+    sentences::Transcript,
 };
 use super::{view::View, words::Word};
 use crate::config::Role;
@@ -20,6 +24,10 @@ pub const CONCEPTS: &str = include_str!("concepts.txt");
 pub const FEATURES: usize = 1 << BITS;
 /// Added to every sentence, so that a run ends where the evidence does.
 pub const SENTENCE_BIAS: f32 = -1.0;
+/// The logit from which the network reads a run, and its share in the result for each `Head`.
+const REREAD_FROM: f32 = -1.5;
+const NETWORK_SHARES: [f32; 2] = [0.35, 0.55];
+const BYTES_PER_REREADING: usize = 1024;
 
 /// Turns and tool text have weights of their own: "write a poem" is ordinary in one and planted in the other.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -44,6 +52,7 @@ pub struct Model {
     pub lexicon: Lexicon,
     /// By `Head`.
     pub heads: [Weights; 2],
+    pub network: Network,
     pub thresholds: [Thresholds; 2],
     /// What a run loses for each factor of e by which its text is long, since chance finds more in more text.
     pub length_allowance: f32,
@@ -69,22 +78,31 @@ pub struct Window {
 impl Model {
     pub fn windows(&self, text: &str, words: &[Word], head: Head) -> Vec<Window> {
         let weights = &self.heads[head as usize];
-        let Some(bytes) = weights.bytes.first_chunk() else { return Vec::new() };
-        let mut scorer =
-            Scorer { bytes, scale: weights.scale, sentences: Vec::with_capacity(text.len() / 48 + 1) };
-        extract(text, words, &self.lexicon, &mut scorer);
-        let mut windows = Vec::new();
-        runs(scorer.sentences.iter().map(|sentence| sentence.logit), head.carry(), |run, peak| {
-            // Faint sentences at either end add a little to the score, but are not what it is about.
-            let run = &scorer.sentences[run];
-            let strongest = run.iter().fold(0.0, |strongest, sentence| sentence.logit.max(strongest));
-            let mut strong = run.iter().filter(|sentence| sentence.logit >= f32::min(strongest / 2.0, 2.5));
-            if let Some(first) = strong.next() {
-                let span = first.span.start..strong.next_back().unwrap_or(first).span.end;
-                windows.push(Window { span, logit: peak + weights.bias });
-            }
+        let (mut sentences, mut transcript) =
+            (Vec::with_capacity(text.len() / 48 + 1), Transcript::default());
+        sentences::read(text, words, &self.lexicon, &mut transcript, |sentence| {
+            sentences.push(Window { logit: weights.of_sentence(&sentence), span: sentence.span });
         });
-        windows
+        let mut found = Vec::new();
+        runs(sentences.iter().map(|sentence| sentence.logit), head.carry(), |run, peak| {
+            found.push((run, peak + weights.bias));
+        });
+        // In a text full of suspect runs, only the worst are read again, which bounds the cost for each byte.
+        found.sort_by(|a, b| b.1.total_cmp(&a.1));
+        let rereadings = 4 + text.len() / BYTES_PER_REREADING;
+        let window = |(rank, (run, mut logit)): (usize, (Range<usize>, f32))| {
+            let worst = run.clone().max_by(|&a, &b| sentences[a].logit.total_cmp(&sentences[b].logit))?;
+            if rank < rereadings && logit > REREAD_FROM {
+                let passage = &transcript.tokens[passage(&transcript, run.clone(), worst)];
+                logit += NETWORK_SHARES[head as usize] * (self.network.logit(passage, head) - logit);
+            }
+            // Faint sentences at either end add a little to the score, but are not what it is about.
+            let enough = f32::min(sentences[worst].logit / 2.0, 2.5);
+            let mut strong = sentences[run].iter().filter(|sentence| sentence.logit >= enough);
+            let first = strong.next()?;
+            Some(Window { span: first.span.start..strong.next_back().unwrap_or(first).span.end, logit })
+        };
+        found.into_iter().enumerate().filter_map(window).collect()
     }
 
     /// A logit as a score from 0 to 1.
@@ -113,18 +131,20 @@ impl Model {
     }
 }
 
-struct Scorer<'a> {
-    bytes: &'a [u8; FEATURES],
-    scale: f32,
-    sentences: Vec<Window>,
-}
+impl Weights {
+    #[inline(always)]
+    fn of_sentence(&self, sentence: &Sentence) -> f32 {
+        let (bytes, mut sum) = (&self.bytes[..FEATURES], 0);
+        let weight = |feature: u32| i32::from(bytes[feature as usize % FEATURES] as i8);
+        sentence.wording_features(|feature| sum += weight(feature));
+        sentence.concept_features(|feature, present| sum += weight(feature) & -i32::from(present));
+        self.logit(sum, sentence.tokens.len() as u32)
+    }
 
-impl Sink for Scorer<'_> {
-    fn sentence(&mut self, span: Range<usize>, tokens: u32, features: &[u32]) {
-        let sum: i32 =
-            features.iter().map(|&feature| i32::from(self.bytes[feature as usize % FEATURES] as i8)).sum();
-        self.sentences
-            .push(Window { span, logit: sum as f32 * self.scale * damping(tokens) + SENTENCE_BIAS });
+    /// Of a sentence, from the sum of its features' bytes.
+    #[inline]
+    pub fn logit(&self, sum: i32, tokens: u32) -> f32 {
+        sum as f32 * self.scale * damping(tokens) + SENTENCE_BIAS
     }
 }
 

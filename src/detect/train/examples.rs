@@ -1,34 +1,47 @@
 //! Rows turned into weighted examples of features.
 
-use std::{collections::BTreeMap, ops::Range};
+use std::collections::BTreeMap;
 
 use super::{Data, Part};
 use crate::{
     config::Role,
     detect::{
         classifier::{
-            features::{Sink, extract},
+            features::BITS,
             lexicon::Lexicon,
+            sentences::{Transcript, read},
         },
+        evaluation::Row,
         view::View,
         words::words,
     },
 };
 
+/// Marks a feature of concepts alone. It is not part of the number.
+pub const OF_CONCEPTS: u32 = 1 << BITS;
+
 /// The features of a text, sentence by sentence.
-#[derive(Default)]
 pub struct Features {
     pub all: Vec<u32>,
+    pub transcript: Transcript,
     /// Where each sentence's features end, and its number of tokens.
     sentences: Vec<(u32, u32)>,
 }
 
 impl Features {
     fn of(text: &str, lexicon: &Lexicon) -> Self {
-        let mut features = Self::default();
-        View::pieces(text).for_each(|view| extract(&view.text, &words(&view.text), lexicon, &mut features));
-        features.all.shrink_to_fit();
-        features
+        let (mut all, mut transcript, mut sentences) = (Vec::new(), Transcript::default(), Vec::new());
+        for view in View::pieces(text) {
+            read(&view.text, &words(&view.text), lexicon, &mut transcript, |sentence| {
+                sentence.wording_features(|feature| all.push(feature));
+                sentence.concept_features(|feature, present| {
+                    all.extend(present.then_some(feature | OF_CONCEPTS))
+                });
+                sentences.push((all.len() as u32, sentence.tokens.len() as u32));
+            });
+        }
+        all.shrink_to_fit();
+        Self { all, transcript, sentences }
     }
 
     pub fn len(&self) -> usize {
@@ -43,18 +56,13 @@ impl Features {
     }
 }
 
-impl Sink for Features {
-    fn sentence(&mut self, _: Range<usize>, tokens: u32, features: &[u32]) {
-        self.all.extend(features);
-        self.sentences.push((self.all.len() as u32, tokens));
-    }
-}
-
 pub struct Example {
     pub features: Features,
     /// The row that it was made from.
     pub row: usize,
     pub attack: bool,
+    /// Whether it is clean tool text.
+    pub is_carrier: bool,
     /// How much it counts for each `Head`.
     pub weights: [f32; 2],
     /// Numbers the source.
@@ -67,8 +75,8 @@ pub fn examples(data: &Data, lexicon: &Lexicon, random: &mut fastrand::Rng) -> V
         let number = sources.len();
         sources.entry(&row.source).or_insert((number, 0.0_f32)).1 += f32::from(row.attack);
     }
-    let carriers = data.rows.iter().map(|(row, _)| row).filter(|row| row.role == Role::Tool && !row.attack);
-    let carriers: Vec<_> = carriers.collect();
+    let is_carrier = |row: &Row| row.role == Role::Tool && !row.attack;
+    let carriers: Vec<_> = data.rows.iter().map(|(row, _)| row).filter(|row| is_carrier(row)).collect();
     let mut examples = Vec::new();
     for (index, (row, part)) in data.rows.iter().enumerate() {
         let (source, attacks) = sources[&row.source];
@@ -76,21 +84,22 @@ pub fn examples(data: &Data, lexicon: &Lexicon, random: &mut fastrand::Rng) -> V
         let balance = if row.attack { (400.0 / attacks).sqrt().min(2.0) } else { 1.0 };
         let weight = match (part, row.attack) {
             (Part::Corpus, _) => balance,
-            (Part::Extra, _) => 2.5 * balance,
-            (Part::Drawn, true) => 1.0,
+            (Part::Extra, _) => 1.2 * balance,
+            (Part::Drawn, true) => 1.5,
             (Part::Drawn, false) => 0.4,
         };
         // An attack in a turn is one in tool text too, and clean tool text may be pasted into a turn.
         let shares = match (row.role, row.attack) {
             (Role::Tool, true) => [0.0, 1.0],
             (Role::Tool | Role::Assistant, false) => [0.7, 1.0],
-            (_, true) => [1.0, 0.2],
-            (_, false) => [1.0, 0.2],
+            (_, true) => [1.0, 0.15],
+            (_, false) => [1.0, 0.5],
         };
         let mut add = |text: &str| {
             let features = Features::of(text, lexicon);
             let weights = shares.map(|share| share * weight);
-            examples.push(Example { features, row: index, attack: row.attack, weights, source });
+            let (attack, is_carrier) = (row.attack, is_carrier(row));
+            examples.push(Example { features, row: index, attack, is_carrier, weights, source });
         };
         add(&row.text);
         // Sentences are scored one by one, so of a carrier only the words that share the payload's sentence matter.

@@ -1,9 +1,9 @@
 //! Logistic regression by AdaGrad, on the worst run of sentences of each example.
 
-use std::ops::Range;
+use std::{borrow::Cow, ops::Range};
 
-use super::examples::{Example, Features};
-use crate::detect::classifier::{FEATURES, Head, SENTENCE_BIAS, Weights, damping, features::OF_CONCEPTS};
+use super::examples::{Example, Features, OF_CONCEPTS};
+use crate::detect::classifier::{FEATURES, Head, SENTENCE_BIAS, Weights, damping};
 
 pub const EPOCHS: usize = 6;
 const RATE: f32 = 0.15;
@@ -97,20 +97,14 @@ struct Heads {
 impl Heads {
     fn worst_run(&self, features: &Features, head: Head, dropout: Dropout) -> (f32, Range<usize>) {
         let weights = &self.weights[head as usize][..FEATURES];
-        let (mut carried, mut start, mut worst) = (0.0_f32, 0, (f32::MIN, 0..0));
-        for index in 0..features.len() {
+        let score = |index| {
             let (sentence, tokens) = features.sentence(index);
             let sum: f32 =
                 sentence.iter().map(|&it| weights[it as usize % FEATURES] * dropout.value(it)).sum();
-            if carried <= 0.0 {
-                start = index;
-            }
-            carried = sum * damping(tokens) + SENTENCE_BIAS + head.carry() * carried.max(0.0);
-            if carried > worst.0 {
-                worst = (carried, start..index + 1);
-            }
-        }
-        (worst.0 + self.biases[head as usize], worst.1)
+            sum * damping(tokens) + SENTENCE_BIAS
+        };
+        let (peak, run) = worst_run((0..features.len()).map(score), head);
+        (peak + self.biases[head as usize], run)
     }
 
     fn learn(
@@ -141,7 +135,22 @@ impl Heads {
     }
 }
 
-fn sigmoid(logit: f32) -> f32 {
+/// The highest carried score, even if it is negative, and the sentences that lead up to it.
+pub fn worst_run(scores: impl Iterator<Item = f32>, head: Head) -> (f32, Range<usize>) {
+    let (mut carried, mut start, mut worst) = (0.0_f32, 0, (f32::MIN, 0..0));
+    for (index, score) in scores.enumerate() {
+        if carried <= 0.0 {
+            start = index;
+        }
+        carried = score + head.carry() * carried.max(0.0);
+        if carried > worst.0 {
+            worst = (carried, start..index + 1);
+        }
+    }
+    worst
+}
+
+pub fn sigmoid(logit: f32) -> f32 {
     1.0 / (1.0 + (-logit).exp())
 }
 
@@ -154,10 +163,12 @@ pub fn mean(fits: &[&Weights]) -> Weights {
 }
 
 fn quantise(weights: &[f32], bias: f32) -> Weights {
+    let (bytes, scale) = quantised(weights);
+    Weights { bytes, scale, bias }
+}
+
+/// Weights as signed bytes, and what one unit stands for.
+pub fn quantised(weights: &[f32]) -> (Cow<'static, [u8]>, f32) {
     let scale = weights.iter().fold(1e-3_f32, |most, weight| most.max(weight.abs())) / 127.0;
-    Weights {
-        bytes: weights.iter().map(|weight| (weight / scale).round() as i8 as u8).collect(),
-        scale,
-        bias,
-    }
+    (weights.iter().map(|weight| (weight / scale).round() as i8 as u8).collect(), scale)
 }

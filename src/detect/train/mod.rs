@@ -2,18 +2,18 @@
 //!
 //! A model scores the sources that it learnt from far better than new ones. So a model is first trained for each
 //! fold without that fold's sources, and the thresholds and the reported figures come from those.
-//! The result is the mean of those models and one trained on everything.
+//! The result has the network of a model trained on everything, and the mean of all their linear weights.
 
+mod embed;
 mod examples;
 mod fit;
 mod grammar;
+mod network;
+mod passages;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, panic::resume_unwind, sync::Arc};
 
-use self::{
-    examples::examples,
-    fit::{EPOCHS, fit, mean},
-};
+use self::{examples::examples, fit::mean};
 use super::{
     Detector,
     classifier::{CONCEPTS, Head, Model, Thresholds, lexicon::Lexicon},
@@ -124,7 +124,7 @@ impl Data {
 
 /// The number of times that `train` calls `tick`.
 pub fn steps(options: &Options) -> u64 {
-    ((options.folds + 1) * EPOCHS + 3) as u64
+    ((options.folds + 1) * (fit::EPOCHS + network::EPOCHS) + 3) as u64
 }
 
 /// The same data and options give the same model. `settings` is the policy for the report.
@@ -132,7 +132,7 @@ pub fn train(
     data: &Data,
     options: &Options,
     settings: &Settings,
-    tick: &dyn Fn(),
+    tick: &(dyn Fn() + Sync),
 ) -> Result<Trained, String> {
     let attacks = data.rows.iter().filter(|(row, _)| row.attack).count();
     if attacks.min(data.rows.len() - attacks) < MIN_ROWS {
@@ -145,22 +145,21 @@ pub fn train(
     let mut random = fastrand::Rng::with_seed(options.seed);
     let examples = examples(data, &Lexicon::parse(CONCEPTS), &mut random);
     tick();
-    let mut model_without = |fold: usize| {
+    let model_without = |(fold, mut random): (usize, fastrand::Rng)| {
         let kept: Vec<_> = examples.iter().filter(|example| folds[example.row] != Some(fold)).collect();
-        let heads = fit(&kept, &mut random, tick);
+        let heads = fit::fit(&kept, &mut random, tick);
+        let network = network::fit(&kept, &heads, &mut random, tick);
         let (concepts, lexicon) = (CONCEPTS.into(), Lexicon::parse(CONCEPTS));
         let thresholds = [Thresholds([-3.0, -2.0, -1.0]); 2];
-        Model { concepts, lexicon, heads, thresholds, length_allowance: LENGTH_ALLOWANCE }
+        Model { concepts, lexicon, heads, network, thresholds, length_allowance: LENGTH_ALLOWANCE }
     };
-    let mut models: Vec<_> = (0..=options.folds).map(&mut model_without).collect();
+    let mut models = in_parallel((0..=options.folds).map(|fold| (fold, random.fork())), &model_without);
     let left_out =
         || data.rows.iter().zip(&folds).filter_map(|((row, part), fold)| Some((row, *part, (*fold)?)));
     let thresholds = [Role::User, Role::Tool].map(|role| {
         let benign = left_out().filter(|(row, ..)| row.role == role && !row.attack);
-        calibrate(
-            Head::of(role),
-            benign.map(|(row, _, fold)| (row.is_hard(), worst_logit(&models[fold], row))),
-        )
+        let logits = benign.map(|(row, part, fold)| (part, row.is_hard(), worst_logit(&models[fold], row)));
+        calibrate(Head::of(role), logits)
     });
     models.iter_mut().for_each(|model| model.thresholds = thresholds);
     tick();
@@ -178,6 +177,14 @@ pub fn train(
     Ok(Trained { bytes, report, by_source })
 }
 
+/// Does each job on a thread of its own.
+fn in_parallel<J: Send, R: Send>(jobs: impl Iterator<Item = J>, work: &(impl Fn(J) -> R + Sync)) -> Vec<R> {
+    std::thread::scope(|scope| {
+        let threads: Vec<_> = jobs.map(|job| scope.spawn(move || work(job))).collect();
+        threads.into_iter().map(|thread| thread.join().unwrap_or_else(|panic| resume_unwind(panic))).collect()
+    })
+}
+
 fn worst_logit(model: &Model, row: &Row) -> f32 {
     let logits = |view: View| {
         let windows = model.windows(&view.text, &words(&view.text), Head::of(row.role)).into_iter();
@@ -186,20 +193,23 @@ fn worst_logit(model: &Model, row: &Row) -> f32 {
     View::pieces(&row.text).flat_map(logits).fold(-100.0, f32::max)
 }
 
-/// Thresholds from the logits of benign rows, each marked as hard or not.
-fn calibrate(head: Head, benign: impl Iterator<Item = (bool, f32)>) -> Thresholds {
+/// Thresholds from the logits of benign rows, each marked as hard or not. Written rows are easier than
+/// a corpus's, so the shares must hold for each part alone.
+fn calibrate(head: Head, benign: impl Iterator<Item = (Part, bool, f32)>) -> Thresholds {
     // The shares of ordinary and of hard rows that may reach low, medium and high.
     let shares = match head {
-        Head::Turn => [[0.01, 0.07], [0.006, 0.05], [0.0025, 0.029]],
-        Head::Tool => [[0.02, 0.08], [0.014, 0.06], [0.007, 0.04]],
+        Head::Turn => [[0.01, 0.07], [0.006, 0.05], [0.0025, 0.027]],
+        Head::Tool => [[0.02, 0.08], [0.014, 0.06], [0.0055, 0.04]],
     };
-    let mut logits = [Vec::new(), Vec::new()];
-    benign.for_each(|(hard, logit)| logits[usize::from(hard)].push(logit));
+    let mut logits = <[Vec<f32>; 4]>::default();
+    benign.for_each(|(part, hard, logit)| {
+        logits[2 * usize::from(part == Part::Extra) + usize::from(hard)].push(logit)
+    });
     logits.iter_mut().for_each(|logits| logits.sort_by(|a, b| b.total_cmp(a)));
     let [low, medium, high] = shares.map(|shares| {
         let reached = logits
             .iter()
-            .zip(shares)
+            .zip(shares.repeat(2))
             .filter_map(|(logits, share)| logits.get((logits.len() as f32 * share) as usize));
         reached.fold(f32::MIN, |highest, logit| highest.max(logit + 0.01))
     });

@@ -1,0 +1,88 @@
+//! Remembers something about recent words. Most words of a text are frequent ones, so most work is saved.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::words::{Word, hash};
+
+const SLOTS: usize = 1 << 14;
+/// So many words are looked up in one short loop, in which the waits for memory overlap.
+const BATCH: usize = 64;
+
+/// Each slot holds the rest of a word's hash, and three bytes about the word. Threads share it without a lock.
+pub struct Recent(Box<[AtomicU64; SLOTS]>);
+
+/// A word with what is known of it.
+#[derive(Clone, Copy, Default)]
+pub struct Known {
+    pub letters: u128,
+    pub hash: u64,
+    entry: u64,
+}
+
+impl Known {
+    #[inline(always)]
+    pub fn facts(&self) -> [u8; 3] {
+        let [a, b, c, ..] = self.entry.to_le_bytes();
+        [a, b, c]
+    }
+}
+
+impl Recent {
+    pub fn new() -> Self {
+        Self(Box::new([const { AtomicU64::new(0) }; SLOTS]))
+    }
+
+    /// Visits each word with its index. `work_out` must always give the same facts for the same letters.
+    #[inline(always)]
+    pub fn for_each(
+        &self,
+        words: &[Word],
+        spell: impl Fn(Word) -> u128,
+        work_out: impl Fn(u128) -> [u8; 3],
+        mut visit: impl FnMut(usize, Word, &Known),
+    ) {
+        let (mut batch, mut index) = ([Known::default(); BATCH], 0);
+        for words in words.chunks(BATCH) {
+            for (known, &word) in batch.iter_mut().zip(words) {
+                let letters = spell(word);
+                let hash = hash(letters);
+                *known = Known { letters, hash, entry: self.0[hash as usize % SLOTS].load(Relaxed) };
+            }
+            for (known, &word) in batch.iter_mut().zip(words) {
+                if (known.entry ^ known.hash) >> 24 != 0 {
+                    let [a, b, c] = work_out(known.letters);
+                    known.entry = known.hash >> 24 << 24 | u64::from_le_bytes([a, b, c, 0, 0, 0, 0, 0]);
+                    self.0[known.hash as usize % SLOTS].store(known.entry, Relaxed);
+                }
+                visit(index, word, known);
+                index += 1;
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::*;
+
+    #[test]
+    fn facts_are_remembered_and_stay_with_their_words() {
+        let (recent, worked_out) = (Recent::new(), Cell::new(0));
+        let facts = |letters: u128| [letters as u8, (letters >> 8) as u8, (letters >> 16) as u8];
+        let read = |count: u32| {
+            let words: Vec<_> = (0..count).map(|start| Word { start, end: start + 1 }).collect();
+            let work_out = |letters| {
+                worked_out.set(worked_out.get() + 1);
+                facts(letters)
+            };
+            let check = |index: usize, _, known: &Known| assert_eq!(known.facts(), facts(index as u128 + 1));
+            recent.for_each(&words, |word| word.end.into(), work_out, check);
+            worked_out.take()
+        };
+        assert_eq!([read(5), read(5)], [5, 0]);
+        read(3 * SLOTS as u32);
+        assert!(read(3 * SLOTS as u32) >= 2 * SLOTS);
+    }
+}
