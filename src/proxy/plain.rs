@@ -5,6 +5,7 @@
 
 use std::{
     future::poll_fn,
+    io,
     pin::{Pin, pin},
     sync::{Arc, Mutex, MutexGuard, PoisonError, Weak},
     task::{Context, Poll, Waker},
@@ -18,7 +19,12 @@ use hyper::{
     client::conn::http1,
 };
 use hyper_util::rt::TokioIo;
-use tokio::{net::TcpStream, task::coop::unconstrained, time::Instant};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, Join, ReadBuf},
+    net::tcp::{OwnedReadHalf, OwnedWriteHalf},
+    task::coop::unconstrained,
+    time::Instant,
+};
 use tower_service::Service;
 
 use super::Body;
@@ -32,10 +38,26 @@ pub(super) struct Pool {
     idle: Mutex<Vec<(Link, Instant)>>,
 }
 
+type Socket = TokioIo<Join<ShortReads, OwnedWriteHalf>>;
+
+/// hyper doubles a connection's buffer after each read that fills it, and an idle stream keeps that buffer.
+struct ShortReads(OwnedReadHalf);
+
+impl AsyncRead for ShortReads {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        const HYPERS_FIRST_BUFFER: u64 = 8_192;
+        Pin::new(&mut (&mut self.0).take(HYPERS_FIRST_BUFFER - 1)).poll_read(cx, buffer)
+    }
+}
+
 struct Link {
     sender: http1::SendRequest<Body>,
     /// `None` once it has ended.
-    connection: Option<Box<http1::Connection<TokioIo<TcpStream>, Body>>>,
+    connection: Option<Box<http1::Connection<Socket, Body>>>,
 }
 
 /// Why a call failed.
@@ -94,7 +116,9 @@ impl Pool {
 
     async fn connect(&self) -> Result<Link, BoxError> {
         let connecting = tokio::time::timeout(self.connect_timeout, tcp_connector().call(self.url.clone()));
-        let socket = connecting.await.map_err(|_| std::io::Error::from(std::io::ErrorKind::TimedOut))??;
+        let socket = connecting.await.map_err(|_| io::Error::from(io::ErrorKind::TimedOut))??;
+        let (reader, writer) = socket.into_inner().into_split();
+        let socket = TokioIo::new(tokio::io::join(ShortReads(reader), writer));
         let (sender, connection) = http1::handshake(socket).await?;
         Ok(Link { sender, connection: Some(Box::new(connection)) })
     }

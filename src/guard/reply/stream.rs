@@ -203,9 +203,9 @@ impl Stream {
             self.buffer.advance(taken);
             out.into()
         };
-        if self.buffer.is_empty() {
-            // An idle stream should not keep the room that one burst needed.
-            self.buffer = BytesMut::new();
+        // An idle stream should not keep the room that one burst needed. The copy is paid for by what left.
+        if self.buffer.len() <= taken {
+            self.buffer = BytesMut::from(&self.buffer[..]);
             self.check.validator.shrink();
         }
         released

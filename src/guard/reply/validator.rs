@@ -25,6 +25,8 @@ use crate::{
 
 /// The most channels that may be open at once.
 const MAX_LANES: usize = 8_192;
+/// The events that a stream keeps room for between bursts.
+const USUAL_QUEUE: usize = 8;
 
 /// Where an event stands in its stream.
 #[derive(Clone, Copy, Default)]
@@ -208,9 +210,10 @@ impl Validator {
         open + self.queue.len() * 16 + self.conversation.text_bytes() / 16
     }
 
-    /// Gives back the room that an unusually long queue needed.
+    /// Gives back the room that a burst of events needed.
     pub fn shrink(&mut self) {
-        self.queue.shrink_to(256);
+        self.queue.shrink_to(USUAL_QUEUE);
+        self.lanes.values_mut().for_each(|lane| lane.waiting.shrink_to(USUAL_QUEUE));
     }
 
     fn newest(&self) -> u64 {
