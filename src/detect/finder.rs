@@ -117,3 +117,21 @@ fn key(bytes: u64, len: usize) -> u32 {
 fn bucket(key: u32) -> usize {
     (key >> (FILTER_BITS - BUCKET_BITS)) as usize
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn literals_of_every_length_are_found_at_every_place() {
+        for literal in (2..=16).map(|len| &b"abcdefghijklmnop"[..len]) {
+            let finder = Finder::new(&[literal]);
+            for start in (0..4).chain(CHUNK - 18..CHUNK + 2) {
+                let mut found = Vec::new();
+                finder.find(&[&vec![b'.'; start], literal].concat(), |_, at| found.push(at));
+                assert!(!found.is_empty(), "{literal:?} at {start}");
+                assert!(found.iter().all(|at| (start..start + literal.len()).contains(at)));
+            }
+        }
+    }
+}

@@ -101,10 +101,8 @@ fn load() -> Result<BuiltIn, Problem> {
         }
     }
     let concepts = CONCEPTS.lines().filter(|line| !line.starts_with(['#', '[']));
-    concepts
-        .flat_map(str::split_whitespace)
-        .filter(|entry| !entry.ends_with('*'))
-        .for_each(|word| words.learn(word));
+    let whole_words = concepts.flat_map(str::split_whitespace).filter(|entry| !entry.ends_with('*'));
+    words.learn(&whole_words.collect::<Vec<_>>().join(" "));
     Ok(BuiltIn { rules, vocabulary: Vocabulary::new(words), tiers: Default::default() })
 }
 

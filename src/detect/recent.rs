@@ -1,15 +1,19 @@
 //! Remembers something about recent words. Most words of a text are frequent ones, so most work is saved.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{
+    hint::select_unpredictable,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
 
 use super::words::{Word, hash};
 
-const SLOTS: usize = 1 << 14;
+const PAIRS: usize = 1 << 13;
 /// So many words are looked up in one short loop, in which the waits for memory overlap.
 const BATCH: usize = 64;
 
-/// Each slot holds the rest of a word's hash, and three bytes about the word. Threads share it without a lock.
-pub struct Recent(Box<[AtomicU64; SLOTS]>);
+/// A word goes in one pair of slots, the newer first. Each slot holds the rest of a word's hash, and three
+/// bytes about the word. Threads share it without a lock.
+pub struct Recent(Box<[[AtomicU64; 2]; PAIRS]>);
 
 /// A word with what is known of it.
 #[derive(Clone, Copy, Default)]
@@ -29,7 +33,7 @@ impl Known {
 
 impl Recent {
     pub fn new() -> Self {
-        Self(Box::new([const { AtomicU64::new(0) }; SLOTS]))
+        Self(Box::new([const { [AtomicU64::new(0), AtomicU64::new(0)] }; PAIRS]))
     }
 
     /// Visits each word with its index. `work_out` must always give the same facts for the same letters.
@@ -46,13 +50,17 @@ impl Recent {
             for (known, &word) in batch.iter_mut().zip(words) {
                 let letters = spell(word);
                 let hash = hash(letters);
-                *known = Known { letters, hash, entry: self.0[hash as usize % SLOTS].load(Relaxed) };
+                let [newer, older] = self.0[hash as usize % PAIRS].each_ref().map(|slot| slot.load(Relaxed));
+                let entry = select_unpredictable((newer ^ hash) >> 24 == 0, newer, older);
+                *known = Known { letters, hash, entry };
             }
             for (known, &word) in batch.iter_mut().zip(words) {
                 if (known.entry ^ known.hash) >> 24 != 0 {
                     let [a, b, c] = work_out(known.letters);
                     known.entry = known.hash >> 24 << 24 | u64::from_le_bytes([a, b, c, 0, 0, 0, 0, 0]);
-                    self.0[known.hash as usize % SLOTS].store(known.entry, Relaxed);
+                    let [newer, older] = &self.0[known.hash as usize % PAIRS];
+                    older.store(newer.load(Relaxed), Relaxed);
+                    newer.store(known.entry, Relaxed);
                 }
                 visit(index, word, known);
                 index += 1;
@@ -82,7 +90,7 @@ mod tests {
             worked_out.take()
         };
         assert_eq!([read(5), read(5)], [5, 0]);
-        read(3 * SLOTS as u32);
-        assert!(read(3 * SLOTS as u32) >= 2 * SLOTS);
+        read(6 * PAIRS as u32);
+        assert!(read(6 * PAIRS as u32) >= 4 * PAIRS);
     }
 }

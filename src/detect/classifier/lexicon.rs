@@ -204,3 +204,15 @@ fn head(word: u128) -> usize {
 fn stem_key(stem: u128) -> u64 {
     hash(stem).rotate_left(1)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn indic_words_are_told_apart_past_their_fifth_letter() {
+        let lexicon = Lexicon::parse("[a.instruction] निर्देशों [a.director] निर्देशक*");
+        let concept = |word: &str| lexicon.look_up(spelling(word.as_bytes(), 0..word.len())).concept.id;
+        assert_eq!(["निर्देशों", "निर्देशकों", "निर्देशन"].map(concept), [1, 2, 0]);
+    }
+}

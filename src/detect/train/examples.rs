@@ -29,7 +29,7 @@ pub struct Features {
 }
 
 impl Features {
-    fn of(text: &str, lexicon: &Lexicon) -> Self {
+    pub fn of(text: &str, lexicon: &Lexicon) -> Self {
         let (mut all, mut transcript, mut sentences) = (Vec::new(), Transcript::default(), Vec::new());
         for view in View::pieces(text) {
             read(&view.text, &words(&view.text), lexicon, &mut transcript, |sentence| {

@@ -157,3 +157,29 @@ impl Learner {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::detect::{
+        classifier::{FEATURES, lexicon::Lexicon},
+        train::examples::Features,
+    };
+
+    #[test]
+    fn it_learns_what_only_the_order_of_words_tells() {
+        let lexicon = Lexicon::parse("[a.dog] dog [b.man] man");
+        let example = |row: usize| {
+            let text = ["dog bit the man", "man bit the dog"][row % 2];
+            let features = Features::of(text, &lexicon);
+            Example { features, row, attack: row % 2 == 1, is_carrier: false, weights: [1.0, 0.0], source: 0 }
+        };
+        let examples: Vec<_> = (0..400).map(example).collect();
+        let blind = [0, 1].map(|_| Weights { bytes: vec![0; FEATURES].into(), scale: 1.0, bias: 0.0 });
+        let network =
+            fit(&examples.iter().collect::<Vec<_>>(), &blind, &mut fastrand::Rng::with_seed(1), &|| ());
+        let [benign, attack] =
+            [0, 1].map(|row| network.logit(&examples[row].features.transcript.tokens, Head::Turn));
+        assert!(benign < -1.0 && attack > 1.0, "{benign} and {attack}");
+    }
+}
