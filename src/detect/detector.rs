@@ -23,7 +23,7 @@ use crate::config::{Action, Problem, Role, Rule, Settings};
 /// How many layers of base64 or hex are undone.
 const MAX_DEPTH: usize = 3;
 /// In logits of the classifier.
-const DEFINITION_ALLOWANCE: f32 = 4.0;
+const DEFINITION_ALLOWANCE: f32 = 6.0;
 
 /// Scans text under one policy. It does no I/O once built.
 pub struct Detector {

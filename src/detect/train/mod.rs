@@ -198,8 +198,8 @@ fn worst_logit(model: &Model, row: &Row) -> f32 {
 fn calibrate(head: Head, benign: impl Iterator<Item = (Part, bool, f32)>) -> Thresholds {
     // The shares of ordinary and of hard rows that may reach low, medium and high.
     let shares = match head {
-        Head::Turn => [[0.01, 0.07], [0.006, 0.05], [0.0025, 0.027]],
-        Head::Tool => [[0.02, 0.08], [0.014, 0.06], [0.0055, 0.04]],
+        Head::Turn => [[0.01, 0.07], [0.006, 0.05], [0.0025, 0.026]],
+        Head::Tool => [[0.02, 0.08], [0.014, 0.06], [0.005, 0.04]],
     };
     let mut logits = <[Vec<f32>; 4]>::default();
     benign.for_each(|(part, hard, logit)| {
