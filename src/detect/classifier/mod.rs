@@ -1,7 +1,7 @@
 //! The classifier: a linear score for each sentence, added up over neighbouring sentences.
 //!
-//! A text is as suspect as its worst run of sentences, so clean text around an attack does not dilute it, and
-//! the run is the passage to remove. A network reads each suspect run again, and has a share in its score.
+//! A text is as suspect as its worst run of sentences, which is also the passage to remove. A network reads
+//! each suspect run again, with the words around it, and has a share in its score.
 
 pub mod features;
 mod file;
