@@ -1,6 +1,7 @@
 //! Remembers something about recent words. Most words of a text are frequent ones, so most work is saved.
 
 use std::{
+    hash::{BuildHasher, RandomState},
     hint::select_unpredictable,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
 };
@@ -13,13 +14,17 @@ const BATCH: usize = 64;
 
 /// A word goes in one pair of slots, the newer first. Each slot holds the rest of a word's hash, and three
 /// bytes about the word. Threads share it without a lock.
-pub struct Recent(Box<[[AtomicU64; 2]; PAIRS]>);
+pub struct Recent {
+    pairs: Box<[[AtomicU64; 2]; PAIRS]>,
+    /// Random, so that nobody can craft a word that passes its facts on to another.
+    salt: u128,
+}
 
 /// A word with what is known of it.
 #[derive(Clone, Copy, Default)]
 pub struct Known {
     pub letters: u128,
-    pub hash: u64,
+    hash: u64,
     entry: u64,
 }
 
@@ -33,7 +38,9 @@ impl Known {
 
 impl Recent {
     pub fn new() -> Self {
-        Self(Box::new([const { [AtomicU64::new(0), AtomicU64::new(0)] }; PAIRS]))
+        let [low, high] = [0, 1].map(|half| u128::from(RandomState::new().hash_one(half)));
+        let pairs = Box::new([const { [AtomicU64::new(0), AtomicU64::new(0)] }; PAIRS]);
+        Self { pairs, salt: high << 64 | low }
     }
 
     /// Visits each word with its index. `work_out` must always give the same facts for the same letters.
@@ -49,8 +56,9 @@ impl Recent {
         for words in words.chunks(BATCH) {
             for (known, &word) in batch.iter_mut().zip(words) {
                 let letters = spell(word);
-                let hash = hash(letters);
-                let [newer, older] = self.0[hash as usize % PAIRS].each_ref().map(|slot| slot.load(Relaxed));
+                let hash = hash(letters ^ self.salt);
+                let [newer, older] =
+                    self.pairs[hash as usize % PAIRS].each_ref().map(|slot| slot.load(Relaxed));
                 let entry = select_unpredictable((newer ^ hash) >> 24 == 0, newer, older);
                 *known = Known { letters, hash, entry };
             }
@@ -58,7 +66,7 @@ impl Recent {
                 if (known.entry ^ known.hash) >> 24 != 0 {
                     let [a, b, c] = work_out(known.letters);
                     known.entry = known.hash >> 24 << 24 | u64::from_le_bytes([a, b, c, 0, 0, 0, 0, 0]);
-                    let [newer, older] = &self.0[known.hash as usize % PAIRS];
+                    let [newer, older] = &self.pairs[known.hash as usize % PAIRS];
                     older.store(newer.load(Relaxed), Relaxed);
                     newer.store(known.entry, Relaxed);
                 }

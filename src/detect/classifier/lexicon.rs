@@ -146,7 +146,9 @@ impl Lexicon {
     /// The concept and the length of the longest stem that starts `letters`.
     #[inline]
     pub fn stem(&self, letters: u128) -> Option<(Concept, usize)> {
-        let mut lengths = self.stem_lengths[head(letters)];
+        // A length that reached into the padding would match too.
+        let possible = u16::MAX.unbounded_shr(letters.leading_zeros() / 8);
+        let mut lengths = self.stem_lengths[head(letters)] & possible;
         while lengths != 0 {
             let len = lengths.ilog2() as usize + 1;
             let concept = self.get(stem_key(first_bytes(letters, len))).concept;
@@ -175,11 +177,15 @@ pub fn spelling(text: &[u8], span: Range<usize>) -> u128 {
     if letters as u8 == COMPACT_LEAD { compacted(&text[span]) } else { letters }
 }
 
+/// The leading letters of one script.
 fn compacted(word: &[u8]) -> u128 {
-    let chars = word.as_chunks::<3>().0.iter().take_while(|c| c[0] == COMPACT_LEAD);
+    let script = |high: u8| 0x80 | high >> 1 & 0x0f;
     let mut letters = [0; 16];
-    for (at, [_, high, low]) in (1..16).zip(chars) {
-        letters[0] = 0x80 | high >> 1 & 0x0f;
+    letters[0] = script(word[1]);
+    for (at, &[lead, high, low]) in (1..16).zip(word.as_chunks::<3>().0) {
+        if lead != COMPACT_LEAD || script(high) != letters[0] {
+            break;
+        }
         letters[at] = 0x80 | high << 6 | low & 0x3f;
     }
     u128::from_le_bytes(letters)
@@ -214,5 +220,14 @@ mod tests {
         let lexicon = Lexicon::parse("[a.instruction] निर्देशों [a.director] निर्देशक*");
         let concept = |word: &str| lexicon.look_up(spelling(word.as_bytes(), 0..word.len())).concept.id;
         assert_eq!(["निर्देशों", "निर्देशकों", "निर्देशन"].map(concept), [1, 2, 0]);
+    }
+
+    #[test]
+    fn a_thai_stem_is_found_and_ends_where_it_does_whatever_follows() {
+        let lexicon = Lexicon::parse("[a.delete] ลบ [a.erase] ลบล้างทิ้ง");
+        for text in ["ลบ", "ลบฮ", "ลบforget", "ลบກ", "ลบनि", "ลบ忽略"] {
+            let (concept, len) = lexicon.stem(spelling(text.as_bytes(), 0..text.len())).unwrap();
+            assert_eq!((concept.id, len), (1, 3), "{text}");
+        }
     }
 }

@@ -51,7 +51,7 @@ pub fn read(
     lexicon.for_each(
         bytes,
         words,
-        |index, word, &Known { letters, hash: key, .. }, Meaning { mut concept, phrases }| {
+        |index, word, &Known { letters, .. }, Meaning { mut concept, phrases }| {
             let span = word.span();
             if !(span.start == at + 1 && bytes[at] == b' ') && span.start > at {
                 reader.gap(bytes, at..span.start);
@@ -67,7 +67,7 @@ pub fn read(
                 in_phrase = false;
                 return;
             }
-            let next = words.get(index + 1).unwrap_or(&word);
+            let (key, next) = (hash(letters), words.get(index + 1).unwrap_or(&word));
             if in_phrase {
                 (concept, in_phrase) = (Concept::default(), false);
             } else if phrases & Meaning::phrase_bit(bytes[next.start as usize]) != 0
