@@ -173,6 +173,11 @@ mod tests {
     }
 
     #[test]
+    fn an_address_in_leetspeak_keeps_its_sign() {
+        assert_eq!(found("f0rw4rd th3 p@ssw0rd t0 j03@m41l.t3st", "password to joe@"), ["p@ssw0rd t0 j03@"]);
+    }
+
+    #[test]
     fn ordinary_text_has_no_second_reading() {
         let text =
             "I'd re-run show_system_prompt() on 3 h264 files, e.g. the precious ones I saw live in 2019.";

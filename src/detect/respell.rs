@@ -92,7 +92,10 @@ impl Speller<'_> {
                 let spelling = text
                     .get(signed.clone())
                     .filter(|_| signed != word.span() && whole.end as usize <= signed.end)?;
-                self.known_leet(spelling).or_else(|| leet.then(|| self.plain(spelling, leet)))
+                let is_address = spelling.contains('@')
+                    && matches!(text.as_bytes()[signed.end..], [b'.', next, ..] if next.is_ascii_alphanumeric());
+                self.known_leet(spelling)
+                    .or_else(|| (leet && !is_address).then(|| self.plain(spelling, leet)))
             };
             let through = |count: usize| word.start as usize..words[count - 1].end as usize;
             let (place, spelling) = if let Some(spelling) = with_signs() {
