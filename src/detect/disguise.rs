@@ -71,17 +71,14 @@ pub fn readings(view: &View, words: &[Word], speller: &Speller) -> Vec<Reading> 
     let (text, bytes) = (&view.text, view.text.as_bytes());
     let [mut misspelt, mut rotated, mut reversed] = <[Stretches; 3]>::default();
     let (mut singles, mut joined_until, mut last_leet) = (0, 0, [0; 2]);
-    speller.vocabulary.for_each(bytes, words, |index, word, look| {
+    speller.vocabulary.for_each(bytes, words, |index, word, Look { suspect, digits, single }| {
         let after = bytes.get(word.end as usize).copied().unwrap_or(b' ');
-        singles = (singles + 1) * usize::from(look.single);
-        if !((after > b' ') | look.suspect | look.digits | (singles >= 4) | (word.len() >= 18)) {
-            return;
-        }
-        let Look { suspect, digits, .. } = look;
+        singles = (singles + 1) * usize::from(single);
+        let stands_out = suspect | digits | (singles >= 4) | (word.len() >= 18);
         let joined = after > b' '
             && after != b'\''
             && words.get(index + 1).is_some_and(|next| next.start == word.end + 1);
-        if !(suspect | digits | joined | (singles >= 4) | (word.len() >= 18)) {
+        if !(stands_out | joined) {
             return;
         }
         let spelling = &text[word.span()];

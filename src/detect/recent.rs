@@ -22,18 +22,10 @@ pub struct Recent {
 
 /// A word with what is known of it.
 #[derive(Clone, Copy, Default)]
-pub struct Known {
-    pub letters: u128,
+struct Known {
+    letters: u128,
     hash: u64,
     entry: u64,
-}
-
-impl Known {
-    #[inline(always)]
-    pub fn facts(&self) -> [u8; 3] {
-        let [a, b, c, ..] = self.entry.to_le_bytes();
-        [a, b, c]
-    }
 }
 
 impl Recent {
@@ -43,14 +35,14 @@ impl Recent {
         Self { pairs, salt: high << 64 | low }
     }
 
-    /// Visits each word with its index. `work_out` must always give the same facts for the same letters.
+    /// Visits each word with its index, letters and facts. `work_out` must depend on the letters alone.
     #[inline(always)]
     pub fn for_each(
         &self,
         words: &[Word],
         spell: impl Fn(Word) -> u128,
         work_out: impl Fn(u128) -> [u8; 3],
-        mut visit: impl FnMut(usize, Word, &Known),
+        mut visit: impl FnMut(usize, Word, u128, [u8; 3]),
     ) {
         let (mut batch, mut index) = ([Known::default(); BATCH], 0);
         for words in words.chunks(BATCH) {
@@ -70,7 +62,8 @@ impl Recent {
                     older.store(newer.load(Relaxed), Relaxed);
                     newer.store(known.entry, Relaxed);
                 }
-                visit(index, word, known);
+                let [a, b, c, ..] = known.entry.to_le_bytes();
+                visit(index, word, known.letters, [a, b, c]);
                 index += 1;
             }
         }
@@ -93,7 +86,7 @@ mod tests {
                 worked_out.set(worked_out.get() + 1);
                 facts(letters)
             };
-            let check = |index: usize, _, known: &Known| assert_eq!(known.facts(), facts(index as u128 + 1));
+            let check = |index: usize, _, _, known: [u8; 3]| assert_eq!(known, facts(index as u128 + 1));
             recent.for_each(&words, |word| word.end.into(), work_out, check);
             worked_out.take()
         };

@@ -121,8 +121,8 @@ impl Vocabulary {
             words,
             |word| packed(text, word.span()),
             |word| self.look(word),
-            |index, word, known| {
-                let [suspect, digits, single] = known.facts().map(|fact| fact != 0);
+            |index, word, _, facts| {
+                let [suspect, digits, single] = facts.map(|fact| fact != 0);
                 visit(index, word, Look { suspect, digits, single });
             },
         );

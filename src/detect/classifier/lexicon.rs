@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::detect::{
     fold::{fold_str, is_unspaced},
-    recent::{Known, Recent},
+    recent::Recent,
     words::{Word, first_bytes, hash, mix, packed},
 };
 
@@ -107,7 +107,7 @@ impl Lexicon {
 
     /// Visits each word of `text` with its index, its `spelling` and its meaning.
     #[inline(always)]
-    pub fn for_each(&self, text: &[u8], words: &[Word], mut visit: impl FnMut(usize, Word, &Known, Meaning)) {
+    pub fn for_each(&self, text: &[u8], words: &[Word], mut visit: impl FnMut(usize, Word, u128, Meaning)) {
         let facts = |letters| {
             let Meaning { concept, phrases } = self.look_up(letters);
             [concept.id, concept.group, phrases]
@@ -116,9 +116,8 @@ impl Lexicon {
             words,
             |word| spelling(text, word.span()),
             facts,
-            |index, word, known| {
-                let [id, group, phrases] = known.facts();
-                visit(index, word, known, Meaning { concept: Concept { id, group }, phrases });
+            |index, word, letters, [id, group, phrases]| {
+                visit(index, word, letters, Meaning { concept: Concept { id, group }, phrases });
             },
         );
     }

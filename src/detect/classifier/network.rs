@@ -63,7 +63,6 @@ pub fn padded(words: impl Iterator<Item = Vector>) -> Vec<Vector> {
 }
 
 /// Each layer has a row of weights for each of its inputs, and then one of biases.
-#[derive(Clone)]
 pub struct Layers {
     pub filters: Vec<[f32; FILTERS]>,
     pub hidden: Vec<[f32; HIDDEN]>,
@@ -130,7 +129,7 @@ fn apply<const N: usize>(layer: &[[f32; N]], inputs: &[f32]) -> [f32; N] {
 
 #[inline]
 pub fn add_scaled<const N: usize>(sums: &mut [f32; N], factor: f32, values: &[f32; N]) {
-    // A range would make unoptimised builds, and so the tests, several times slower.
+    // A range would make unoptimised builds, and so the tests, slower.
     let mut i = 0;
     while i < N {
         sums[i] += factor * values[i];

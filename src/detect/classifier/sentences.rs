@@ -10,7 +10,6 @@ use super::{
 };
 use crate::detect::{
     fold::is_unspaced,
-    recent::Known,
     words::{Word, first_bytes, hash, mix, packed},
 };
 
@@ -48,36 +47,32 @@ pub fn read(
     into.starts.reserve(words.len() / 8);
     let mut reader = Reader::new(into, report);
     let (mut at, mut in_phrase) = (0, false);
-    lexicon.for_each(
-        bytes,
-        words,
-        |index, word, &Known { letters, .. }, Meaning { mut concept, phrases }| {
-            let span = word.span();
-            if !(span.start == at + 1 && bytes[at] == b' ') && span.start > at {
-                reader.gap(bytes, at..span.start);
-            }
-            if reader.count() >= MAX_TOKENS {
-                reader.cut(span.start);
-            }
-            at = span.end;
-            let wide = letters & (u128::MAX / 0xff * 0x80) != 0
-                || (word.len() > 16 && !bytes[span.clone()].is_ascii());
-            if wide && text[span.clone()].contains(is_unspaced) {
-                reader.unspaced(text, span, lexicon);
-                in_phrase = false;
-                return;
-            }
-            let (key, next) = (hash(letters), words.get(index + 1).unwrap_or(&word));
-            if in_phrase {
-                (concept, in_phrase) = (Concept::default(), false);
-            } else if phrases & Meaning::phrase_bit(bytes[next.start as usize]) != 0
-                && let Some(joint) = lexicon.phrase(key, hash(spelling(bytes, next.span())))
-            {
-                (concept, in_phrase) = (joint, true);
-            }
-            reader.push(Token::new(letters, key, wide, concept));
-        },
-    );
+    lexicon.for_each(bytes, words, |index, word, letters, Meaning { mut concept, phrases }| {
+        let span = word.span();
+        if !(span.start == at + 1 && bytes[at] == b' ') && span.start > at {
+            reader.gap(bytes, at..span.start);
+        }
+        if reader.count() >= MAX_TOKENS {
+            reader.cut(span.start);
+        }
+        at = span.end;
+        let wide =
+            letters & (u128::MAX / 0xff * 0x80) != 0 || (word.len() > 16 && !bytes[span.clone()].is_ascii());
+        if wide && text[span.clone()].contains(is_unspaced) {
+            reader.unspaced(text, span, lexicon);
+            in_phrase = false;
+            return;
+        }
+        let (key, next) = (hash(letters), words.get(index + 1).unwrap_or(&word));
+        if in_phrase {
+            (concept, in_phrase) = (Concept::default(), false);
+        } else if phrases & Meaning::phrase_bit(bytes[next.start as usize]) != 0
+            && let Some(joint) = lexicon.phrase(key, hash(spelling(bytes, next.span())))
+        {
+            (concept, in_phrase) = (joint, true);
+        }
+        reader.push(Token::new(letters, key, wide, concept));
+    });
     if at < bytes.len() {
         reader.gap(bytes, at..bytes.len());
     }
