@@ -25,6 +25,7 @@ mod net;
 mod proxy;
 mod server;
 mod telemetry;
+mod train;
 mod wire;
 
 pub use cli::run_cli;

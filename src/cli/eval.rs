@@ -12,11 +12,9 @@ use serde_json::json;
 
 use crate::{
     config::{Config, text_lines, with_likely_cause},
-    detect::{
-        Detector, Scan,
-        evaluation::{Report, Row},
-    },
+    detect::{Detector, Scan},
     net::BoxError,
+    train::evaluation::{Report, Row},
 };
 
 #[derive(clap::Args)]

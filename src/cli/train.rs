@@ -11,11 +11,9 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::eval::read_rows;
 use crate::{
     config::{Config, read_text},
-    detect::{
-        Detector,
-        train::{Data, Options, steps, train},
-    },
+    detect::Detector,
     net::BoxError,
+    train::{Data, Options, steps, train},
 };
 
 #[derive(clap::Args)]

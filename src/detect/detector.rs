@@ -6,17 +6,21 @@ use regex_automata::meta::Regex;
 
 use super::{
     classifier::{Head, Model},
-    disguise::readings,
-    encoded::decode_runs,
-    matcher::{Matcher, compile, matches, parse},
-    packs::{BuiltIn, built_in, problem, source},
-    pattern::keyword_pattern,
-    respell::Speller,
-    rules::{Entry, ReplyRule, entries},
+    normalise::{
+        disguise::readings,
+        encoded::decode_runs,
+        respell::Speller,
+        view::View,
+        vocabulary::WordSet,
+        words::{Word, words},
+    },
+    rules::{
+        entries::{Entry, ReplyRule, entries},
+        matcher::{Matcher, compile, matches, parse},
+        packs::{BuiltIn, built_in, problem, source},
+        pattern::keyword_pattern,
+    },
     scan::{Hit, Scan},
-    view::View,
-    vocabulary::WordSet,
-    words::{Word, words},
 };
 use crate::config::{Action, Problem, Role, Rule, Settings};
 
@@ -67,7 +71,7 @@ impl Detector {
         })
     }
 
-    pub(super) fn with_model(
+    pub fn with_model(
         settings: &Settings,
         model: impl FnOnce() -> Result<Arc<Model>, Problem>,
     ) -> Result<Self, Problem> {
@@ -195,7 +199,7 @@ impl Detector {
             let words = words(&view.text);
             self.read(&view, &view.text, &words, search, &|span| view.original(span), &mut hits);
             for reading in readings(&view, &words, &speller) {
-                let words = super::words::words(&reading.text);
+                let words = super::normalise::words::words(&reading.text);
                 self.read(
                     &view,
                     &reading.text,

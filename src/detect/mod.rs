@@ -1,38 +1,21 @@
 //! Text to findings and a score: normalise, decode, rules, classifier, secrets.
 
-mod classifier;
+pub mod classifier;
 mod detector;
-mod disguise;
-mod encoded;
-mod escapes;
-pub mod evaluation;
-mod finder;
-mod fold;
-mod literals;
-mod matcher;
-mod packs;
+pub mod normalise;
 mod passages;
-mod pattern;
-mod prefilter;
-mod recent;
-mod respell;
-mod rules;
+pub mod rules;
 mod scan;
 pub mod sensitive;
-pub mod train;
-mod view;
-mod vocabulary;
-mod words;
 
 pub use self::{
     detector::Detector,
-    pattern::keyword_pattern,
-    rules::RuleInfo,
+    rules::{entries::RuleInfo, pattern::keyword_pattern},
     scan::{Finding, Scan},
 };
 
 #[cfg(any(test, feature = "internals"))]
-pub use self::view::View;
+pub use self::normalise::view::View;
 
 #[cfg(test)]
 mod tests;

@@ -4,7 +4,7 @@ use std::{fmt::Write, ops::Range, sync::Arc};
 
 use super::{
     passages::{Extent, passages},
-    rules::{Entry, Origin, RuleInfo},
+    rules::entries::{Entry, Origin, RuleInfo},
 };
 use crate::config::{Action, Mode, Role, Severity};
 

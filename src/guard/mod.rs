@@ -1,23 +1,17 @@
 //! Policy: what to do about a request, a reply or a stream. It returns edits and decisions, and does no I/O.
 
-mod cache;
-mod harden;
-mod mask;
-mod passage;
 mod record;
 pub mod reply;
 mod report;
 mod request;
-mod sanitise;
-mod shape;
-mod verdict;
 
 use std::sync::Arc;
 
+use self::request::{cache, harden, mask, sanitise, shape};
 pub use self::{
     record::Recorder,
     report::{Report, ReportedFinding},
-    request::{Assessment, Ruling},
+    request::decide::{Assessment, Ruling},
 };
 use crate::{
     config::{Action, EnvName, Mode, Problem, Settings, Severity, Style},

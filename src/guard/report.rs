@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::{Guard, reply, score_of, verdict::Origin};
+use super::{Guard, reply, request::verdict::Origin, score_of};
 use crate::{
     config::{Action, Role, Severity},
     detect::Finding,

@@ -10,10 +10,11 @@ use super::{
     Body, INLINE_BYTES,
     body::{Collector, Decoder, Held},
     caller,
-    exchange::Exchange,
-    failure::{Code, Failure},
+    error::{Code, Failure},
     handler::Reply,
-    headers, reply,
+    headers,
+    record::Exchange,
+    reply,
     upstream::next_data,
 };
 use crate::{

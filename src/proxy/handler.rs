@@ -8,9 +8,10 @@ use hyper::body::{Body as _, Incoming};
 use super::{
     Body, Gateway, Peer,
     caller::is_in,
-    exchange::Exchange,
-    failure::{Code, Failure},
-    guarded, headers, relay, stream,
+    error::{Code, Failure},
+    guarded, headers,
+    record::Exchange,
+    relay, stream,
     upstream::next_data,
 };
 use crate::wire::route::{self, Handling, Route};

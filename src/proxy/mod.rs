@@ -2,17 +2,15 @@
 
 mod body;
 mod caller;
-mod connection;
-mod exchange;
-mod failure;
+mod error;
 mod guarded;
 mod handler;
 mod headers;
-mod listener;
-mod plain;
 mod policies;
+mod record;
 mod relay;
 mod reply;
+mod server;
 mod stream;
 mod upstream;
 
@@ -27,10 +25,9 @@ use tokio::sync::Semaphore;
 
 pub use self::{
     body::Body,
-    connection::Peer,
     handler::handle,
-    listener::Listener,
     policies::{App, Policies},
+    server::{listener::Listener, watchdog::Peer},
 };
 use crate::{
     audit::{Audit, Trouble},

@@ -14,12 +14,11 @@ use hyper_util::rt::TokioIo;
 use super::{
     Body, Peer,
     body::Held,
-    exchange::Exchange,
-    failure::{Code, Failure},
+    error::{Code, Failure},
     handler::Reply,
     headers,
-    plain::Download,
-    upstream::next_data,
+    record::Exchange,
+    upstream::{next_data, pool::Download},
 };
 use crate::{net::BoxError, wire::route::Route};
 

@@ -9,13 +9,13 @@ use hyper::body::Body as _;
 use super::{
     Body,
     body::{Collector, Decoder, Held},
-    exchange::{Exchange, SHORTEST_KEY},
-    failure::{Code, Failure},
+    error::{Code, Failure},
     handler::Reply,
     headers,
-    plain::Download,
+    record::{Exchange, SHORTEST_KEY},
     relay::Relayed,
     stream::{Source, Validated},
+    upstream::pool::Download,
 };
 use crate::{
     guard::reply::{Check, Conversation},

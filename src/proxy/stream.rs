@@ -11,10 +11,9 @@ use tokio::time::{Instant, Sleep};
 use super::{
     Body,
     body::{Decoder, Reservation},
-    exchange::Exchange,
-    failure::Failure,
-    plain::Download,
-    upstream::{broken, next_data},
+    error::Failure,
+    record::Exchange,
+    upstream::{broken, next_data, pool::Download},
 };
 use crate::guard::reply::{Check, Stream};
 

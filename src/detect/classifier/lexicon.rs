@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::detect::{
+use crate::detect::normalise::{
     fold::{fold_str, is_unspaced},
     recent::Recent,
     words::{Word, first_bytes, hash, mix, packed},

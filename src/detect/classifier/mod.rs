@@ -17,7 +17,7 @@ use self::{
     network::{Network, passage},
     sentences::Transcript,
 };
-use super::{view::View, words::Word};
+use super::normalise::{view::View, words::Word};
 use crate::config::Role;
 
 pub const CONCEPTS: &str = include_str!("concepts.txt");

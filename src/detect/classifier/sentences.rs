@@ -8,7 +8,7 @@ use super::{
     features::{PAIR_REACH, PAIRS, Sentence, scatter},
     lexicon::{COMPACT, Concept, Lexicon, Meaning, is_compact, spelling},
 };
-use crate::detect::{
+use crate::detect::normalise::{
     fold::is_unspaced,
     words::{Word, first_bytes, hash, mix, packed},
 };

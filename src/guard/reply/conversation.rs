@@ -2,10 +2,10 @@
 
 use std::collections::HashMap;
 
-use super::{Policy, verbatim::Index};
+use super::{Policy, checks::prompt_leak::Index};
 use crate::{
     config::Role,
-    guard::mask::Originals,
+    guard::request::mask::Originals,
     wire::{json, request::Prompt},
 };
 
@@ -17,7 +17,7 @@ pub struct Conversation {
     user: Lazy,
     system: Lazy,
     index: Option<Index>,
-    pub(super) originals: Originals,
+    pub originals: Originals,
 }
 
 /// Text that is unescaped only if a reply makes it matter, as few do.
@@ -68,21 +68,21 @@ impl Conversation {
         self.text_bytes() + originals
     }
 
-    pub(super) fn text_bytes(&self) -> usize {
+    pub fn text_bytes(&self) -> usize {
         self.user.text.len() + self.system.text.len()
     }
 
-    pub(super) fn user_typed(&mut self, value: &str) -> bool {
+    pub fn user_typed(&mut self, value: &str) -> bool {
         self.user.contains(value)
     }
 
     /// Whether the user or the app wrote `value`.
-    pub(super) fn mentions(&mut self, value: &str) -> bool {
+    pub fn mentions(&mut self, value: &str) -> bool {
         self.user.contains(value) || self.system.contains(value)
     }
 
     /// The system text with its index, if it is long enough to hold a run.
-    pub(super) fn system_text(&mut self, run: usize) -> Option<(&str, &Index)> {
+    pub fn system_text(&mut self, run: usize) -> Option<(&str, &Index)> {
         if self.system.text.len() < run {
             return None;
         }

@@ -4,24 +4,19 @@
 //! `stream` cuts bytes into events. `validator` queues them and feeds each channel's text to a `lane`, whose
 //! `search` runs the `rules`, `images` and `verbatim` checks and says how much of the text is settled.
 
-mod arguments;
+mod channel;
+mod checks;
 mod conversation;
-mod image_url;
-mod images;
-mod lane;
 mod policy;
-mod prefix;
-mod rules;
+mod queue;
 mod search;
 mod stream;
-mod validator;
-mod verbatim;
 
 use std::sync::Arc;
 
 pub(super) use self::policy::Policy;
 pub use self::{conversation::Conversation, stream::Stream};
-use self::{search::Hit, validator::Validator};
+use self::{queue::Validator, search::Hit};
 use super::{Guard, Recorder};
 use crate::{
     config::{Action, Mode, Passage, Role},
@@ -112,7 +107,7 @@ pub(super) fn check_text(
 ) -> (Action, Vec<Finding>) {
     let (policy, conversation) = (&guard.reply, &mut Conversation::default());
     let hits = match role {
-        Role::Arguments => arguments::check(policy, conversation, tool.unwrap_or_default(), text).1,
+        Role::Arguments => checks::tools::check(policy, conversation, tool.unwrap_or_default(), text).1,
         _ => policy.whole_text(conversation, text).into_iter().chain(policy.format_fault(text)).collect(),
     };
     let wanted = |hit: &Hit| if hit.rule.mode == Mode::Monitor { Action::Warn } else { hit.action() };

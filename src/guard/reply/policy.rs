@@ -6,7 +6,7 @@ use wildmatch::WildMatch;
 
 use super::{
     Conversation,
-    rules::{Confirm, Rule, RuleSet},
+    checks::patterns::{Confirm, Rule, RuleSet},
     search::{Hit, Profile, Search, Window},
 };
 use crate::{
@@ -15,22 +15,22 @@ use crate::{
         Detector, RuleInfo,
         sensitive::{PERSONAL_DATA, SECRETS},
     },
-    guard::{builtin, mask::PLACEHOLDER},
+    guard::{builtin, request::mask::PLACEHOLDER},
 };
 
 pub struct Policy {
     /// The checks that edit or block, and so hold text back.
-    pub(super) enforcing: Profile,
+    pub enforcing: Profile,
     /// The checks that only record.
-    pub(super) watching: Profile,
-    pub(super) arguments: Profile,
-    pub(super) image_hosts: Vec<WildMatch>,
-    pub(super) verbatim_run: usize,
+    pub watching: Profile,
+    pub arguments: Profile,
+    pub image_hosts: Vec<WildMatch>,
+    pub verbatim_run: usize,
     /// In lower case.
-    pub(super) allowed: Vec<String>,
-    pub(super) enforces: bool,
-    pub(super) needs_user_text: bool,
-    pub(super) needs_system_text: bool,
+    pub allowed: Vec<String>,
+    pub enforces: bool,
+    pub needs_user_text: bool,
+    pub needs_system_text: bool,
     format: Option<Format>,
     tool_names: Option<ToolNames>,
 }
@@ -46,7 +46,7 @@ struct ToolNames {
     deny: Vec<WildMatch>,
 }
 
-pub(super) fn wildcards(names: &[String]) -> Vec<WildMatch> {
+pub fn wildcards(names: &[String]) -> Vec<WildMatch> {
     names.iter().map(|name| WildMatch::new_case_insensitive(name.trim())).collect()
 }
 
@@ -112,12 +112,12 @@ impl Policy {
     }
 
     /// Whether a hit changes what the client gets.
-    pub(super) fn acts_on(&self, hit: &Hit) -> bool {
+    pub fn acts_on(&self, hit: &Hit) -> bool {
         self.enforces && hit.rule.mode == Mode::Enforce && hit.action() >= Action::Redact
     }
 
     /// Every hit in a text that is complete.
-    pub(super) fn whole_text(&self, conversation: &mut Conversation, text: &str) -> Vec<Hit> {
+    pub fn whole_text(&self, conversation: &mut Conversation, text: &str) -> Vec<Hit> {
         let window = Window { text, base: 0, last: true };
         let mut hits = Search::default().advance(&self.enforcing, self, conversation, window, None);
         hits.extend(Search::default().advance(&self.watching, self, conversation, window, None));
@@ -125,12 +125,12 @@ impl Policy {
     }
 
     /// Whether the answer must be kept whole to be checked, and whether it must also be held.
-    pub(super) fn format_action(&self) -> Action {
+    pub fn format_action(&self) -> Action {
         let action = self.format.as_ref().and_then(|format| format.rule.action).unwrap_or(Action::Off);
         if self.enforces { action } else { action.min(Action::Warn) }
     }
 
-    pub(super) fn format_fault(&self, answer: &str) -> Option<Hit> {
+    pub fn format_fault(&self, answer: &str) -> Option<Hit> {
         let Format { rule, schema } = self.format.as_ref()?;
         // Our parser goes first because it bounds the number of values.
         let value =
@@ -140,7 +140,7 @@ impl Policy {
         (!value.is_some_and(fits)).then(|| Hit::new(rule, 0..answer.len()))
     }
 
-    pub(super) fn forbidden_tool(&self, name: &str) -> Option<Hit> {
+    pub fn forbidden_tool(&self, name: &str) -> Option<Hit> {
         let ToolNames { rule, allow, deny } = self.tool_names.as_ref()?;
         let listed = |list: &Vec<WildMatch>| list.iter().any(|pattern| pattern.matches(name.trim()));
         (listed(deny) || !allow.as_ref().is_none_or(listed)).then(|| Hit::new(rule, 0..name.len()))

@@ -2,7 +2,10 @@
 
 use std::{ops::Range, sync::Arc};
 
-use super::{Conversation, Policy, REDACTED, images::Images, rules, verbatim};
+use super::{
+    Conversation, Policy, REDACTED,
+    checks::{images::Images, patterns, prompt_leak},
+};
 use crate::{
     config::Action,
     detect::{Finding, RuleInfo},
@@ -11,18 +14,18 @@ use crate::{
 };
 
 /// A text with more hits than this is refused, to bound memory.
-pub(super) const MAX_HITS: usize = 100_000;
+pub const MAX_HITS: usize = 100_000;
 
 /// Checks that run together.
-pub(super) struct Profile {
-    pub rules: Option<rules::RuleSet>,
+pub struct Profile {
+    pub rules: Option<patterns::RuleSet>,
     pub images: Option<Arc<RuleInfo>>,
     pub verbatim: Option<Arc<RuleInfo>>,
 }
 
 /// The part of a text that is still in memory.
 #[derive(Clone, Copy)]
-pub(super) struct Window<'a> {
+pub struct Window<'a> {
     pub text: &'a str,
     /// Where it begins in the whole text.
     pub base: usize,
@@ -31,7 +34,7 @@ pub(super) struct Window<'a> {
 }
 
 #[derive(Clone)]
-pub(super) struct Hit {
+pub struct Hit {
     pub rule: Arc<RuleInfo>,
     pub range: Range<usize>,
     /// The value that a placeholder stands for. Such a hit is an edit and not a finding.
@@ -70,10 +73,10 @@ impl Hit {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Search {
+pub struct Search {
     /// Every hit that starts before this has been returned.
     pub decided: usize,
-    rules: rules::Cursor,
+    rules: patterns::Cursor,
     images: Images,
     verbatim_at: usize,
     /// Hits that must wait for another check to pass them, so that hits come out in order.
@@ -98,7 +101,7 @@ impl Search {
         }
         if let Some(rule) = &profile.images {
             let mut carries_data =
-                |url: &str| super::image_url::carries_data(url, &policy.image_hosts, conversation);
+                |url: &str| super::checks::image_url::carries_data(url, &policy.image_hosts, conversation);
             self.images.advance(window, &mut carries_data, &mut |range, notice| {
                 hits.extend((hits.len() <= MAX_HITS).then(|| Hit { notice, ..Hit::new(rule, range) }));
             });
@@ -107,7 +110,7 @@ impl Search {
         if let Some(rule) = &profile.verbatim
             && let Some((system, index)) = conversation.system_text(policy.verbatim_run)
         {
-            let runs = verbatim::advance(&mut self.verbatim_at, system, index, window);
+            let runs = prompt_leak::advance(&mut self.verbatim_at, system, index, window);
             hits.extend(runs.into_iter().map(|range| Hit::new(rule, range)));
             self.decided = self.decided.min(self.verbatim_at);
         }

@@ -4,7 +4,7 @@ use bytes::{Buf, Bytes, BytesMut};
 
 use super::{
     Check, Stop,
-    validator::{Event, Frame},
+    queue::{Event, Frame},
 };
 use crate::wire::{
     json::Json,

@@ -1,0 +1,11 @@
+//! Text as a model reads it, with encodings and disguises undone.
+
+pub mod disguise;
+pub mod encoded;
+pub mod escapes;
+pub mod fold;
+pub mod recent;
+pub mod respell;
+pub mod view;
+pub mod vocabulary;
+pub mod words;
