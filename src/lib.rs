@@ -24,7 +24,9 @@ mod limits;
 mod net;
 mod proxy;
 mod server;
+mod sync;
 mod telemetry;
+mod text;
 mod train;
 mod wire;
 
@@ -42,7 +44,7 @@ impl Scanner {
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
         guard::Guard::new(&config.root, config::DEFAULT_APP)
             .map(Self)
-            .map_err(|problem| config.source.place(problem))
+            .map_err(|problem| config.source.locate(problem))
     }
 
     /// Scans a text in time linear in its length.

@@ -43,7 +43,7 @@ impl Server {
     pub async fn bind(config: Config) -> Result<Self, StartError> {
         let Settings { server, admin, .. } = &config.root;
         let tls = |tls: &Option<Tls>| {
-            tls.as_ref().map(server_tls).transpose().map_err(|it| config.source.place(it))
+            tls.as_ref().map(server_tls).transpose().map_err(|it| config.source.locate(it))
         };
         let (proxy_tls, admin_tls) = (tls(&server.tls)?, tls(&admin.tls)?);
         let gateway = Arc::new(Gateway::new(&config)?);

@@ -7,9 +7,10 @@ use serde::Serialize;
 use crate::{
     audit::why_not_rescannable,
     config::{Config, DEFAULT_APP, Role, Settings},
-    event::{Decision, Outcome, is_invisible},
+    event::{Decision, Outcome},
     guard::Guard,
     proxy::App,
+    text::is_invisible,
 };
 
 /// A longer passage is unlikely to come again word for word.

@@ -7,7 +7,8 @@ use serde::Serialize;
 use super::{Mark, Stored};
 use crate::{
     config::choice,
-    event::{Direction, is_invisible, preview},
+    event::Direction,
+    text::{is_invisible, preview},
 };
 
 choice! {

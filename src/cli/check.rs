@@ -8,31 +8,31 @@ use std::{
 
 use crate::{
     config::{Config, Settings},
-    event::preview,
     net::{BoxError, server_tls},
     proxy::Policies,
     telemetry::Metrics,
+    text::preview,
 };
 
 pub fn run(config: &Config) -> Result<ExitCode, BoxError> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let _inside = runtime.enter();
-    let (metrics, place) = (Arc::new(Metrics::new()), |problem| config.source.place(problem));
+    let (metrics, locate) = (Arc::new(Metrics::new()), |problem| config.source.locate(problem));
     let policies = Policies::new(config, &metrics)?;
     let Settings { server, admin, audit, alerts, limits, .. } = &config.root;
     for tls in server.tls.iter().chain(&admin.tls) {
-        server_tls(tls).map_err(place)?;
+        server_tls(tls).map_err(locate)?;
     }
-    audit.location().map_err(place)?;
-    crate::telemetry::Alerts::start(metrics.clone()).configure(alerts).map_err(place)?;
+    audit.location().map_err(locate)?;
+    crate::telemetry::Alerts::start(metrics.clone()).configure(alerts).map_err(locate)?;
     // Nothing connects, since the runtime never runs.
-    crate::limits::Limiter::new(limits, metrics).map_err(place)?;
+    crate::limits::Limiter::new(limits, metrics).map_err(locate)?;
 
     let (mut examples, mut failures) = (0, Vec::new());
     for app in policies.iter() {
         let (count, problems) = app.guard.detector().check_examples();
         examples = examples.max(count);
-        failures.extend(problems.into_iter().map(|problem| place(problem).to_string()));
+        failures.extend(problems.into_iter().map(|problem| locate(problem).to_string()));
     }
     failures.sort();
     failures.dedup();

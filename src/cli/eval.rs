@@ -35,7 +35,7 @@ pub struct Args {
 
 pub fn run(args: Args, config: &Config) -> Result<ExitCode, BoxError> {
     let (_, settings) = config.policy(args.app.as_deref())?;
-    let detector = Detector::new(settings).map_err(|problem| config.source.place(problem))?;
+    let detector = Detector::new(settings).map_err(|problem| config.source.locate(problem))?;
     let rows = read_rows(&args.files)?;
     let mut report = Report::default();
     let started = Instant::now();

@@ -12,9 +12,10 @@ use super::events::{STEP, Source, block_on};
 use crate::{
     audit::{Cursor, Mark, Stored, json_line, why_not_rescannable},
     config::{Config, DEFAULT_APP, Mode},
-    event::{Outcome, preview},
+    event::Outcome,
     guard::Guard,
     net::BoxError,
+    text::preview,
 };
 
 #[derive(clap::Args)]
@@ -57,7 +58,7 @@ pub fn run(args: Args, config: &Config) -> Result<ExitCode, BoxError> {
         let mut settings = settings.clone();
         settings.rules.iter_mut().for_each(|rule| rule.mode = Mode::Enforce);
         settings.overrides.iter_mut().for_each(|change| change.mode = None);
-        guards.insert(name, Guard::new(&settings, name).map_err(|problem| config.source.place(problem))?);
+        guards.insert(name, Guard::new(&settings, name).map_err(|problem| config.source.locate(problem))?);
     }
     block_on(async {
         let (mut out, mut summary, mut after) = (io::stdout(), Summary::default(), 0);

@@ -9,9 +9,10 @@ use serde::Deserialize;
 
 use crate::{
     config::{Config, Role, text_lines, with_likely_cause},
-    event::{Outcome, is_invisible},
+    event::Outcome,
     guard::{Guard, Report},
     net::BoxError,
+    text::is_invisible,
     wire::json::Json,
 };
 
@@ -48,7 +49,7 @@ struct Line {
 
 pub fn run(args: Args, config: &Config) -> Result<ExitCode, BoxError> {
     let (app, settings) = config.policy(args.app.as_deref())?;
-    let guard = Guard::new(settings, app).map_err(|problem| config.source.place(problem))?;
+    let guard = Guard::new(settings, app).map_err(|problem| config.source.locate(problem))?;
     let (mut out, mut blocked) = (io::stdout().lock(), false);
     if args.jsonl {
         let mut bad_lines = 0;
@@ -64,7 +65,7 @@ pub fn run(args: Args, config: &Config) -> Result<ExitCode, BoxError> {
                 .map(|report| (blocked |= report.action == Outcome::Block, serde_json::to_string(&report)).1);
             let answer = answer.unwrap_or_else(|cause| {
                 bad_lines += 1;
-                let error = crate::event::preview(&format!("line {number}: {cause}"), 300);
+                let error = crate::text::preview(&format!("line {number}: {cause}"), 300);
                 let _ = writeln!(io::stderr(), "error: {error}");
                 Ok(serde_json::json!({"error": error}).to_string())
             });

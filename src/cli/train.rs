@@ -46,7 +46,7 @@ pub fn run(args: Args, config: &Config) -> Result<ExitCode, BoxError> {
     let mut settings = config.root.clone();
     settings.detect.model = None;
     settings.detect.classifier = false;
-    Detector::new(&settings).map_err(|problem| config.source.place(problem))?;
+    Detector::new(&settings).map_err(|problem| config.source.locate(problem))?;
     settings.detect.classifier = true;
 
     let mut data = Data::default();

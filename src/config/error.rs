@@ -40,7 +40,7 @@ pub(crate) struct Source {
 
 impl Source {
     /// Gives a problem the line of the last value or key that it names.
-    pub fn place(&self, problem: Problem) -> ConfigError {
+    pub fn locate(&self, problem: Problem) -> ConfigError {
         let table = DeTable::parse(&self.text).ok().filter(|_| !problem.near.is_empty());
         let span = table.and_then(|table| find(&DeValue::Table(table.into_inner()), &problem.near));
         self.error(span, &problem.message)

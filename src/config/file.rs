@@ -37,7 +37,7 @@ pub(crate) fn text_lines<'a>(
 
 /// A parser's complaint about a line, with the likely cause if the line looks pasted from a page or a chat.
 pub(crate) fn with_likely_cause(complaint: impl std::fmt::Display, line: &str) -> String {
-    let is_odd_space = |c: char| (c.is_whitespace() && !c.is_ascii()) || crate::event::is_invisible(c);
+    let is_odd_space = |c: char| (c.is_whitespace() && !c.is_ascii()) || crate::text::is_invisible(c);
     let cause = match line.trim_matches([' ', '\t']) {
         line if line.starts_with("```") => "remove this Markdown fence",
         "[" => "write one object on each line, with no array around them",

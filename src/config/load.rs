@@ -140,7 +140,7 @@ impl Source {
             let full = folder.join(&path);
             if let Err(cause) = full.metadata() {
                 let message = format!("cannot read {}: {cause}", full.display());
-                return Err(self.place(Problem::at(path.to_string_lossy(), message)));
+                return Err(self.locate(Problem::at(path.to_string_lossy(), message)));
             }
             *path = full;
         }
@@ -150,7 +150,7 @@ impl Source {
             let file: RuleFile = toml::from_str(&source.text).map_err(|error| source.toml_error(error))?;
             settings.rules.extend(file.rules);
         }
-        settings.check().map_err(|problem| self.place(problem))?;
+        settings.check().map_err(|problem| self.locate(problem))?;
         Ok(settings)
     }
 }

@@ -29,7 +29,7 @@ pub struct Reply {
     /// A JSON Schema that the answer must match, as JSON text.
     pub json_schema: Option<String>,
     /// Anthropic's signed thinking cannot be edited: `pass` it unread, or `refuse` a reply that leaks in it.
-    pub signed_reasoning: Passage,
+    pub signed_reasoning: PassOrRefuse,
     /// Holds the whole reply until all of it has passed.
     pub buffer: bool,
     /// The most text held back for one possible match.
@@ -54,7 +54,7 @@ impl Default for Reply {
             system_prompt_run: 120,
             json: Check::Off,
             json_schema: None,
-            signed_reasoning: Passage::Pass,
+            signed_reasoning: PassOrRefuse::Pass,
             buffer: false,
             max_hold: Size::kb(16),
             split_after: Period::millis(300),
@@ -85,27 +85,27 @@ pub struct Unread {
     /// Paths that pass, with everything below them, such as `"/v1/batches"`; `"*"` is every path.
     pub routes: Vec<String>,
     /// Whether protocol upgrades (WebSocket) pass.
-    pub upgrades: Passage,
+    pub upgrades: PassOrRefuse,
     /// Replies and stream events that are not JSON, or use an unknown coding.
-    pub replies: Passage,
+    pub replies: PassOrRefuse,
     /// Completion prompts given as token ids, which only the app can write.
-    pub token_ids: Passage,
+    pub token_ids: PassOrRefuse,
 }
 
 impl Default for Unread {
     fn default() -> Self {
         Self {
             routes: Vec::new(),
-            upgrades: Passage::Refuse,
-            replies: Passage::Refuse,
-            token_ids: Passage::Pass,
+            upgrades: PassOrRefuse::Refuse,
+            replies: PassOrRefuse::Refuse,
+            token_ids: PassOrRefuse::Pass,
         }
     }
 }
 
 choice! {
     /// Whether something gets through.
-    pub enum Passage {
+    pub enum PassOrRefuse {
         Refuse = "refuse",
         Pass = "pass",
     }

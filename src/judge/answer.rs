@@ -2,10 +2,7 @@
 
 use serde_json::{Map, Value};
 
-use crate::{
-    config::Severity,
-    event::{Judgement, preview},
-};
+use crate::{config::Severity, event::Judgement, text::preview};
 
 /// How many opening braces are tried, which keeps the search linear.
 const ATTEMPTS: usize = 100;

@@ -26,8 +26,9 @@ pub use self::question::Question;
 use crate::{
     config::{self, Problem},
     event::Judgement,
-    limits::{Window, lock},
+    limits::Window,
     net::{ClientOptions, HttpClient, causes},
+    sync::lock,
     telemetry::Metrics,
 };
 

@@ -4,7 +4,7 @@ use std::{fmt::Write, ops::Range};
 
 use ring::digest;
 
-use crate::{config::Role, event::preview};
+use crate::{config::Role, text::preview};
 
 /// A text up to this many bytes is sent whole.
 const WHOLE: usize = 4_000;

@@ -2,14 +2,14 @@
 
 use std::{
     collections::{HashMap, hash_map::Entry},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex},
 };
 
 use moka::{policy::EvictionPolicy, sync::Cache};
 use tokio::time::Instant;
 
 use super::{Id, Plan, Refusal, Window, offenders::Offenders};
-use crate::config::Rate;
+use crate::{config::Rate, sync::lock};
 
 /// How many callers each table remembers.
 pub(super) const CALLERS: u64 = 100_000;
@@ -36,11 +36,6 @@ impl<T: Default + Send + 'static> Table<T> {
         self.0.run_pending_tasks();
         self.0.entry_count()
     }
-}
-
-/// Counters stay usable after a panic elsewhere, since no update leaves them half made.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 pub(super) struct Local {

@@ -14,12 +14,12 @@ use std::{net::IpAddr, sync::Arc, time::Duration};
 
 use ring::digest;
 
+pub use self::window::Window;
 use self::{
     local::Local,
     offenders::Lockout,
     shared::{Lease, Shared},
 };
-pub use self::{local::lock, window::Window};
 use crate::{
     config::{By, Concurrent, Limits, Problem, Rate, Strikes},
     telemetry::Metrics,

@@ -11,8 +11,8 @@ use std::{
 
 use tokio::time::Instant;
 
-use super::{Id, Window, local::Table, lock};
-use crate::config::Strikes;
+use super::{Id, Window, local::Table};
+use crate::{config::Strikes, sync::lock};
 
 /// How often a full table of lock-outs is searched for ones that have ended.
 const SWEEP_EVERY: Duration = Duration::from_secs(1);

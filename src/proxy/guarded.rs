@@ -18,7 +18,7 @@ use super::{
     upstream::next_data,
 };
 use crate::{
-    config::Passage,
+    config::PassOrRefuse,
     event::{EventKind, Judgement},
     guard::{Assessment, Ruling, reply::Conversation},
     judge::{Judge, Question},
@@ -67,7 +67,7 @@ pub(super) async fn serve(
 
     exchange.trace.step("upstream");
     let app = exchange.app.clone();
-    let mut head = app.upstream.address(head, route, exchange)?;
+    let mut head = app.provider.address(head, route, exchange)?;
     headers::strip_body_description(&mut head.headers);
     head.headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
     let mut retained = exchange.gateway.budget.reservation();
@@ -128,7 +128,7 @@ async fn guard_prompt(
         (matches!(route.handling, Handling::Generate(_)), prompt.stream);
     exchange.admit().await?;
     if prompt.token_ids {
-        let may_pass = app.settings.unread.token_ids == Passage::Pass;
+        let may_pass = app.settings.unread.token_ids == PassOrRefuse::Pass;
         exchange.pass_unread("a prompt given as token ids".into(), may_pass, "token_ids = \"pass\"")?;
     }
 

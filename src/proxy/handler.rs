@@ -122,7 +122,7 @@ async fn serve(
     }
     let upgrade = headers::wanted_upgrade(&head.headers);
     if upgrade.is_some() {
-        let may_pass = unread.upgrades == crate::config::Passage::Pass;
+        let may_pass = unread.upgrades == crate::config::PassOrRefuse::Pass;
         exchange.pass_unread(
             "a WebSocket or other upgraded connection".into(),
             may_pass,

@@ -52,3 +52,7 @@ pub(super) fn is_event_stream(headers: &HeaderMap) -> bool {
         headers.get(header::CONTENT_TYPE).and_then(|value| value.as_bytes().first_chunk::<17>());
     content_type.is_some_and(|start| start.eq_ignore_ascii_case(b"text/event-stream"))
 }
+
+pub(super) fn request_id() -> String {
+    format!("req_{:024x}", fastrand::u128(..1 << 96))
+}

@@ -7,6 +7,7 @@ mod guarded;
 mod handler;
 mod headers;
 mod policies;
+mod provider;
 mod record;
 mod relay;
 mod reply;
@@ -64,16 +65,16 @@ pub struct Gateway {
 impl Gateway {
     /// Must be called inside the runtime.
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
-        let place = |problem| config.source.place(problem);
+        let locate = |problem| config.source.locate(problem);
         let metrics = Arc::new(Metrics::new());
         let policies = Policies::new(config, &metrics)?;
         let alerts = Alerts::start(metrics.clone());
-        alerts.configure(&config.root.alerts).map_err(place)?;
-        config.root.audit.location().map_err(place)?;
+        alerts.configure(&config.root.alerts).map_err(locate)?;
+        config.root.audit.location().map_err(locate)?;
         let counted = metrics.clone();
         Ok(Self {
-            limiter: Limiter::new(&config.root.limits, metrics.clone()).map_err(place)?,
-            otel: Otel::from_env(&metrics).map_err(|message| place(Problem::at("", message)))?,
+            limiter: Limiter::new(&config.root.limits, metrics.clone()).map_err(locate)?,
+            otel: Otel::from_env(&metrics).map_err(|message| locate(Problem::at("", message)))?,
             audit: Audit::start(&config.root.audit, move |trouble| match trouble {
                 Trouble::Dropped(count) => counted.events_dropped(count),
                 Trouble::WriteFailed => counted.audit_error(),
@@ -97,7 +98,7 @@ impl Gateway {
     /// Puts a new config in force for new requests, or on an error changes nothing.
     pub fn reload(&self, config: &Config) -> Result<(), ConfigError> {
         let policies = Policies::new(config, &self.metrics)?;
-        self.alerts.configure(&config.root.alerts).map_err(|problem| config.source.place(problem))?;
+        self.alerts.configure(&config.root.alerts).map_err(|problem| config.source.locate(problem))?;
         self.policies.store(Arc::new(policies));
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{caller::ClientKeys, upstream::Upstream};
+use super::{caller::ClientKeys, provider::Provider, upstream::Upstream};
 use crate::{
     config::{Config, ConfigError, DEFAULT_APP, Problem, Settings},
     guard::Guard,
@@ -18,6 +18,7 @@ pub struct App {
     pub name: String,
     pub settings: Settings,
     pub guard: Arc<Guard>,
+    pub(super) provider: Provider,
     pub(super) upstream: Upstream,
     pub(super) judge: Option<Judge>,
     pub(super) client_keys: Option<ClientKeys>,
@@ -29,7 +30,7 @@ impl Policies {
             .policies()
             .map(|(name, settings)| App::new(name.unwrap_or(DEFAULT_APP), settings, metrics));
         let apps = apps.map(|app| app.map(Arc::new)).collect::<Result<_, _>>();
-        apps.map(Self).map_err(|problem| config.source.place(problem))
+        apps.map(Self).map_err(|problem| config.source.locate(problem))
     }
 
     pub fn root(&self) -> &Arc<App> {
@@ -51,6 +52,7 @@ impl App {
         Ok(Self {
             name: name.into(),
             guard: Arc::new(Guard::new(settings, name)?),
+            provider: Provider::new(&settings.upstream)?,
             upstream: Upstream::new(&settings.upstream)?,
             judge: settings
                 .judge

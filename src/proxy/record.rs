@@ -10,14 +10,15 @@ use super::{
     App, Body, Gateway,
     caller::{self, Key},
     error::{Code, Failure},
-    headers::own_value,
+    headers::{own_value, request_id},
 };
 use crate::{
     config::Mode,
-    event::{Direction, Event, EventKind, Outcome, preview},
+    event::{Direction, Event, EventKind, Outcome},
     guard::Recorder,
     limits::{Caller, Permit},
     telemetry::{self, Trace},
+    text::preview,
     wire::{Dialect, refusal::Answer, reply::Usage},
 };
 
@@ -58,10 +59,6 @@ pub(super) struct Exchange {
     pub place: Option<OwnedSemaphorePermit>,
     user_agent: Option<HeaderValue>,
     status: u16,
-}
-
-pub(super) fn request_id() -> String {
-    format!("req_{:024x}", fastrand::u128(..1 << 96))
 }
 
 impl Exchange {
@@ -248,7 +245,7 @@ impl Exchange {
 
 /// The client's key and the provider's, which no record may hold.
 fn api_keys<'a>(key: &'a Key, app: &'a App) -> impl Iterator<Item = &'a str> {
-    [key.secret()].into_iter().chain(app.upstream.secret()).filter(|key| key.len() >= SHORTEST_KEY)
+    [key.secret()].into_iter().chain(app.provider.secret()).filter(|key| key.len() >= SHORTEST_KEY)
 }
 
 impl Drop for Exchange {

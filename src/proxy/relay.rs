@@ -40,7 +40,7 @@ pub(super) async fn serve(
     exchange.trace.step("upstream");
     let app = exchange.app.clone();
     let client_end = head.extensions.remove::<OnUpgrade>();
-    let mut head = app.upstream.address(head, route, exchange)?;
+    let mut head = app.provider.address(head, route, exchange)?;
     let switch_to = |headers: &mut http::HeaderMap, protocol: &HeaderValue| {
         headers.insert(header::CONNECTION, HeaderValue::from_static("upgrade"));
         headers.insert(header::UPGRADE, protocol.clone());
@@ -54,7 +54,7 @@ pub(super) async fn serve(
     }
 
     let mut response = app.upstream.send(Request::from_parts(head, body)).await?;
-    if response.status().as_u16() >= 400 && app.upstream.secret().is_some() {
+    if response.status().as_u16() >= 400 && app.provider.secret().is_some() {
         // An error may quote the provider's key, which the client must not learn.
         let nothing = Held { data: Default::default(), reservation: exchange.gateway.budget.reservation() };
         return super::reply::validate(exchange, response, nothing).await;

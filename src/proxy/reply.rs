@@ -88,7 +88,7 @@ pub(super) async fn validate(
     exchange.usage = check.usage();
     exchange.added += started.elapsed();
     let mut splices = splices?;
-    if let Some(key) = app.upstream.secret().filter(|key| !is_success && key.len() >= SHORTEST_KEY) {
+    if let Some(key) = app.provider.secret().filter(|key| !is_success && key.len() >= SHORTEST_KEY) {
         // Providers quote a key that they refuse.
         let quotes = memchr::memmem::find_iter(&body, key.as_bytes());
         splices.extend(quotes.map(|at| Splice::new(at..at + key.len(), "[REDACTED]")));

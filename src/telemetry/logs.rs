@@ -16,7 +16,7 @@ use super::{distinct, name, score, text_preview};
 use crate::{
     config::{Log, LogFormat, LogLevel},
     event::{Event, Judgement},
-    limits::lock,
+    sync::lock,
 };
 
 /// Records past this many waiting bytes are dropped and counted.

@@ -2,6 +2,7 @@
 
 mod alerts;
 mod collector;
+mod endpoint;
 mod instruments;
 mod logs;
 mod metrics;
@@ -15,7 +16,10 @@ pub use self::{
     otel::Otel,
     trace::Trace,
 };
-use crate::event::{Event, EventFinding, preview};
+use crate::{
+    event::{Event, EventFinding},
+    text::preview,
+};
 
 /// The most characters shown of a name that a client chose, such as a user id or a model.
 const NAME_CHARS: usize = 256;

@@ -17,6 +17,7 @@ mod abuse_upstream;
 mod admin;
 mod audit;
 mod bad_input;
+mod cases;
 mod cli;
 mod codings;
 mod commands;

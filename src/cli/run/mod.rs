@@ -18,8 +18,8 @@ use super::serve::{self, SettingFlags};
 use crate::{
     Server,
     config::{Config, DEFAULT_APP, Flags, Listen},
-    limits::lock,
     net::BoxError,
+    sync::lock,
 };
 
 /// LangChain and LlamaIndex read the second name of each pair, in preference to the SDKs' own.

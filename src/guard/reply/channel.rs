@@ -21,7 +21,7 @@ const EAGER_TAIL: usize = 256;
 /// Past this many times `max_hold`, a possible match is no longer followed.
 const FOLLOW_FACTOR: usize = 16;
 
-pub(super) struct Lane {
+pub(super) struct Channel {
     pub kind: Kind,
     pub text: String,
     /// Where `text` begins in the channel's whole text.
@@ -47,7 +47,7 @@ pub(super) struct Waiting {
     /// Its first part has gone out in a copy of the event.
     pub split: bool,
     /// The text of a piece that repeats the whole channel so far.
-    pub so_far: Option<String>,
+    pub cumulative: Option<String>,
 }
 
 /// What a search turned up.
@@ -58,7 +58,7 @@ pub(super) struct Found {
     pub gave_up: bool,
 }
 
-impl Lane {
+impl Channel {
     pub fn new(kind: Kind) -> Self {
         Self {
             kind,
@@ -154,7 +154,7 @@ impl Lane {
 
     /// Turns the enforcing checks' hits into edits, and moves the release point up to `until`.
     fn accept(&mut self, hits: Vec<Hit>, until: usize) -> Vec<Hit> {
-        let is_editable = !matches!(self.kind, Kind::Sealed | Kind::Signed);
+        let is_editable = !matches!(self.kind, Kind::ReadOnly | Kind::Signed);
         let mut accepted = Vec::with_capacity(hits.len());
         for hit in hits {
             let overlapped = self.edits.partition_point(|edit| edit.range.end <= hit.range.start);
@@ -197,7 +197,7 @@ impl Lane {
     /// Drops text that nothing will look at again.
     pub fn trim(&mut self) {
         let first_waiting =
-            self.waiting.iter().find(|piece| piece.so_far.is_none()).map(|piece| piece.range.start);
+            self.waiting.iter().find(|piece| piece.cumulative.is_none()).map(|piece| piece.range.start);
         let needed =
             self.enforcing.decided.min(self.watching.decided).min(first_waiting.unwrap_or(usize::MAX));
         if needed - self.base > 2 * CONTEXT {

@@ -19,7 +19,7 @@ pub use self::{conversation::Conversation, stream::Stream};
 use self::{queue::Validator, search::Hit};
 use super::{Guard, Recorder};
 use crate::{
-    config::{Action, Mode, Passage, Role},
+    config::{Action, Mode, PassOrRefuse, Role},
     detect::Finding,
     event::{Direction, EventKind},
     wire::{
@@ -78,7 +78,7 @@ impl Check {
     /// Records something that cannot be read, and refuses it unless the policy lets it pass.
     pub fn unreadable(&mut self, reason: String) -> Result<(), Stop> {
         let settings = &self.validator.guard.settings;
-        let refused = settings.unread.replies == Passage::Refuse && settings.mode == Mode::Enforce;
+        let refused = settings.unread.replies == PassOrRefuse::Refuse && settings.mode == Mode::Enforce;
         self.recorder().note(EventKind::NotInspected, Direction::Response, refused, reason.clone());
         if refused { Err(Stop::Unreadable(reason)) } else { Ok(()) }
     }

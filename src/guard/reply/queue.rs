@@ -9,17 +9,17 @@ use std::{
 
 use super::{
     Conversation, Stop,
-    channel::{Lane, Waiting},
+    channel::{Channel, Waiting},
     checks::tools,
     search::{Hit, MAX_HITS},
 };
 use crate::{
-    config::{Action, Passage, Role},
+    config::{Action, PassOrRefuse, Role},
     event::{Direction, EventKind, Outcome},
     guard::{Guard, Recorder, record::Flag},
     wire::{
         MAX_TOOL_NAME,
-        reply::{Channel, End, Kind, Piece, Progress, Reading},
+        reply::{ChannelId, End, Kind, Piece, Progress, Reading},
         splice::{self, Splice},
     },
 };
@@ -60,7 +60,7 @@ pub(super) struct Validator {
     pub stop: Option<Stop>,
     pub text_bytes: usize,
     conversation: Conversation,
-    lanes: BTreeMap<Channel, Lane>,
+    lanes: BTreeMap<ChannelId, Channel>,
     queue: VecDeque<Event>,
     /// The number of the event at the front of the queue.
     front: u64,
@@ -68,7 +68,7 @@ pub(super) struct Validator {
     blocked_from: u64,
     saw_call: bool,
     /// The reasoning that has not yet been followed by an answer.
-    reasoning: BTreeSet<Channel>,
+    reasoning: BTreeSet<ChannelId>,
 }
 
 impl Validator {
@@ -106,11 +106,11 @@ impl Validator {
         for piece in &reading.pieces {
             match (piece.kind, piece.channel) {
                 _ if self.stop.is_some() => return,
-                (Kind::Signed, _) if self.guard.settings.reply.signed_reasoning == Passage::Pass => {}
+                (Kind::Signed, _) if self.guard.settings.reply.signed_reasoning == PassOrRefuse::Pass => {}
                 (Kind::Echo, _) => self.echo(document, piece, reading),
                 (_, Some(channel)) => self.continue_lane(document, piece, channel),
                 (_, None) => {
-                    let mut lane = Lane::new(piece.kind);
+                    let mut lane = Channel::new(piece.kind);
                     self.append(&mut lane, document, piece);
                     self.close(lane, "");
                 }
@@ -173,10 +173,13 @@ impl Validator {
     pub fn split_first(&mut self) -> Option<Event> {
         let event = self.queue.front_mut().filter(|event| event.splittable && self.stop.is_none())?;
         let starts_here =
-            |lane: &&mut Lane| lane.waiting.front().is_some_and(|piece| piece.event == self.front);
+            |lane: &&mut Channel| lane.waiting.front().is_some_and(|piece| piece.event == self.front);
         let lane = self.lanes.values_mut().find(starts_here)?;
         let settled = lane.waiting[0].range.start..lane.released;
-        if lane.waiting[0].so_far.is_some() || settled.is_empty() || lane.slice(&settled).trim().is_empty() {
+        if lane.waiting[0].cumulative.is_some()
+            || settled.is_empty()
+            || lane.slice(&settled).trim().is_empty()
+        {
             return None;
         }
         let text =
@@ -195,8 +198,8 @@ impl Validator {
 
     /// Roughly the memory that is held, besides the events' own bytes.
     pub fn bytes(&self) -> usize {
-        let lane_bytes = |lane: &Lane| {
-            size_of::<Lane>()
+        let lane_bytes = |lane: &Channel| {
+            size_of::<Channel>()
                 + lane.text.len()
                 + lane.waiting.len() * size_of::<Waiting>()
                 + lane.edits.len() * 64
@@ -221,7 +224,7 @@ impl Validator {
         (self.front + self.queue.len() as u64).saturating_sub(1)
     }
 
-    fn continue_lane(&mut self, document: &str, piece: &Piece, channel: Channel) {
+    fn continue_lane(&mut self, document: &str, piece: &Piece, channel: ChannelId) {
         let is_call = matches!(piece.kind, Kind::ToolName | Kind::Arguments);
         if piece.text.is_empty() && !is_call && self.guard.reply.format_action() == Action::Off {
             return;
@@ -230,19 +233,19 @@ impl Validator {
             return self.halt(Stop::TooLarge, self.newest());
         }
         let mut lanes = std::mem::take(&mut self.lanes);
-        let kind = if piece.kind == Kind::SoFar { Kind::Answer } else { piece.kind };
+        let kind = if piece.kind == Kind::Cumulative { Kind::Answer } else { piece.kind };
         let lane = lanes.entry(channel).or_insert_with(|| {
-            self.reasoning.extend(matches!(kind, Kind::Reasoning | Kind::Sealed).then_some(channel));
-            Lane::new(kind)
+            self.reasoning.extend(matches!(kind, Kind::Reasoning | Kind::ReadOnly).then_some(channel));
+            Channel::new(kind)
         });
         self.append(lane, document, piece);
         self.lanes = lanes;
     }
 
-    fn append(&mut self, lane: &mut Lane, document: &str, piece: &Piece) {
+    fn append(&mut self, lane: &mut Channel, document: &str, piece: &Piece) {
         let (text, start) = (piece.text.read(document), lane.len());
-        let (range, so_far) = match piece.kind {
-            Kind::SoFar => (0..start, Some(text.into_owned())),
+        let (range, cumulative) = match piece.kind {
+            Kind::Cumulative => (0..start, Some(text.into_owned())),
             _ => {
                 lane.text.push_str(&text);
                 (start..lane.len(), None)
@@ -259,7 +262,7 @@ impl Validator {
             range,
             erasures,
             split: false,
-            so_far,
+            cumulative,
         });
         if let Some(event) = self.queue.back_mut() {
             event.unsettled += 1;
@@ -295,7 +298,7 @@ impl Validator {
         let channels = with_text.filter_map(|piece| Some((piece.kind, piece.channel?)));
         let Some((_, answer)) = channels.clone().find(|(kind, _)| *kind == Kind::Answer) else { return };
         let (guard, mut lanes) = (self.guard.clone(), std::mem::take(&mut self.lanes));
-        let is_over = |channel: &Channel| !channels.clone().any(|(_, other)| other == *channel);
+        let is_over = |channel: &ChannelId| !channels.clone().any(|(_, other)| other == *channel);
         let over: Vec<_> =
             self.reasoning.extract_if(in_groups(answer.group, answer.group), is_over).collect();
         for channel in over {
@@ -312,7 +315,7 @@ impl Validator {
         let closing: Vec<_> = self.lanes.extract_if(in_groups(first, last), |_, _| true).collect();
         // A call's name sorts just before its arguments.
         let (mut named, mut name) = (None, String::new());
-        for (Channel { group, slot, .. }, lane) in closing {
+        for (ChannelId { group, slot, .. }, lane) in closing {
             if lane.kind == Kind::ToolName {
                 let end = lane.text.floor_char_boundary(MAX_TOOL_NAME);
                 (named, name) = (Some((group, slot)), lane.text[..end].into());
@@ -322,7 +325,7 @@ impl Validator {
         }
     }
 
-    fn close(&mut self, mut lane: Lane, tool: &str) {
+    fn close(&mut self, mut lane: Channel, tool: &str) {
         let guard = self.guard.clone();
         let hits = match lane.kind {
             Kind::ToolName => guard.reply.forbidden_tool(&lane.text).into_iter().collect(),
@@ -344,9 +347,9 @@ impl Validator {
     }
 
     /// Records hits, blocks if one says so, and settles the pieces that are now released.
-    fn conclude(&mut self, lane: &mut Lane, hits: &[Hit], tool: &str, is_complete: bool) {
+    fn conclude(&mut self, lane: &mut Channel, hits: &[Hit], tool: &str, is_complete: bool) {
         let guard = self.guard.clone();
-        let event_at = |lane: &Lane, offset: usize| {
+        let event_at = |lane: &Channel, offset: usize| {
             let first = lane.waiting.iter().find(|piece| piece.range.end > offset).or(lane.waiting.front());
             first.map_or(self.newest(), |piece| piece.event)
         };
@@ -362,7 +365,7 @@ impl Validator {
         self.record(lane, hits, tool, is_complete);
 
         while let Some(piece) = lane.waiting.pop_front_if(|piece| piece.range.end <= lane.released) {
-            let edited = match &piece.so_far {
+            let edited = match &piece.cumulative {
                 Some(copy) => self.edit_copy(lane, copy, piece.event),
                 None if piece.split || !lane.edits.is_empty() => {
                     let text = lane.slice(&piece.range);
@@ -380,13 +383,13 @@ impl Validator {
     }
 
     /// A copy of the text so far takes the channel's edits. If it is no such copy, it is checked on its own.
-    fn edit_copy(&mut self, lane: &Lane, copy: &str, event: u64) -> Option<String> {
+    fn edit_copy(&mut self, lane: &Channel, copy: &str, event: u64) -> Option<String> {
         let known = lane.text.get(..copy.len().saturating_sub(lane.base));
         if known.is_some() && copy.get(lane.base..) == known {
             return lane.edited(0..copy.len(), copy);
         }
         let guard = self.guard.clone();
-        let mut alone = Lane::new(Kind::Prose);
+        let mut alone = Channel::new(Kind::Prose);
         alone.text = copy.into();
         let hits = alone.finish(&guard.reply, &mut self.conversation);
         self.conclude(&mut alone, &hits, "", true);
@@ -396,7 +399,7 @@ impl Validator {
         alone.edited(0..copy.len(), copy)
     }
 
-    fn record(&mut self, lane: &Lane, hits: &[Hit], tool: &str, is_complete: bool) {
+    fn record(&mut self, lane: &Channel, hits: &[Hit], tool: &str, is_complete: bool) {
         let hits = hits.iter().filter(|hit| hit.restores.is_none());
         let Some(wanted) = hits.clone().map(Hit::action).max() else { return };
         let kind = match hits.clone().filter(|hit| self.guard.reply.acts_on(hit)).map(Hit::action).max() {
@@ -431,6 +434,6 @@ impl Validator {
     }
 }
 
-fn in_groups(first: u32, last: u32) -> RangeInclusive<Channel> {
-    Channel { group: first, slot: 0, field: 0 }..=Channel { group: last, slot: u32::MAX, field: u32::MAX }
+fn in_groups(first: u32, last: u32) -> RangeInclusive<ChannelId> {
+    ChannelId { group: first, slot: 0, field: 0 }..=ChannelId { group: last, slot: u32::MAX, field: u32::MAX }
 }

@@ -6,7 +6,7 @@ use regex::Regex;
 
 use crate::{
     config::{Harden, Role, Sanitise, Step},
-    event::is_invisible,
+    text::is_invisible,
 };
 
 /// Removing markup can join new markup together. Text that still has some after this many rounds was built to.

@@ -164,7 +164,7 @@ where
 
 async fn turn_away(socket: TcpStream, tls: Option<TlsAcceptor>) -> io::Result<()> {
     async fn tell(mut io: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<()> {
-        let id = crate::proxy::record::request_id();
+        let id = crate::proxy::headers::request_id();
         let failure = Code::Overloaded
             .because("the gateway has as many connections as `server.max_connections` allows");
         let body = failure.envelope(Dialect::Chat, &id).body().to_string();

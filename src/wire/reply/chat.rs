@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Channel, End, Kind, Reader, field, index};
+use super::{ChannelId, End, Kind, Reader, field, index};
 use crate::wire::{is_opaque, json::Value};
 
 /// The most choices, and the most calls over all of them, that a stream may have.
@@ -65,7 +65,7 @@ impl Reader {
     }
 
     fn choice(&mut self, choice: Value, group: u32, streamed: bool) {
-        let channel = |name: &str| Channel { group, slot: 0, field: field(name) };
+        let channel = |name: &str| ChannelId { group, slot: 0, field: field(name) };
         if !choice.is_object() {
             return self.prose("", choice);
         }
@@ -85,7 +85,7 @@ impl Reader {
                         .members()
                         .filter(|(name, _)| matches!(&**name, "content" | "refusal" | "tokens"))
                     {
-                        self.tokens(list, Channel { slot: u32::MAX, ..channel(&name) });
+                        self.tokens(list, ChannelId { slot: u32::MAX, ..channel(&name) });
                     }
                 }
                 "token_ids" | "prompt_logprobs" => self.erase_on_edit(value),
@@ -96,7 +96,7 @@ impl Reader {
             // After the delta, which the text so far includes.
             for (key, value) in choice.get("message").into_iter().flat_map(Value::members) {
                 match &*key {
-                    "content" => self.push(Kind::SoFar, Some(channel("content")), value),
+                    "content" => self.push(Kind::Cumulative, Some(channel("content")), value),
                     _ => self.prose(&key, value),
                 }
             }
@@ -117,7 +117,7 @@ impl Reader {
 
     /// A `message`, or a `delta`, in which any string continues the one of the same name before it.
     fn chat_message(&mut self, message: Value, group: u32, streamed: bool) {
-        let channel = |name: &str| Some(Channel { group, slot: 0, field: field(name) });
+        let channel = |name: &str| Some(ChannelId { group, slot: 0, field: field(name) });
         for (key, value) in message.members() {
             match &*key {
                 _ if value.is_scalar() => {}
@@ -149,14 +149,14 @@ impl Reader {
                 "reasoning_details" | "thinking_blocks" if value.is_array() => {
                     for (name, text) in value.items().flat_map(Value::members) {
                         if matches!(&*name, "text" | "summary" | "thinking") {
-                            self.push(Kind::Sealed, channel(&key), text);
+                            self.push(Kind::ReadOnly, channel(&key), text);
                         }
                     }
                 }
                 "audio" if value.is_object() => value
                     .get("transcript")
                     .into_iter()
-                    .for_each(|it| self.push(Kind::Sealed, channel("audio"), it)),
+                    .for_each(|it| self.push(Kind::ReadOnly, channel("audio"), it)),
                 "tool_calls" if value.is_array() => {
                     value.items().for_each(|call| self.tool_call(call, group, streamed))
                 }
@@ -185,7 +185,7 @@ impl Reader {
             self.push(Kind::ToolName, Some(channel), name);
         }
         if let Some(arguments) = arguments {
-            self.push(Kind::Arguments, Some(Channel { field: field("arguments"), ..channel }), arguments);
+            self.push(Kind::Arguments, Some(ChannelId { field: field("arguments"), ..channel }), arguments);
         }
     }
 
@@ -196,7 +196,7 @@ impl Reader {
         function: Value,
         arguments: Option<Value>,
         group: u32,
-    ) -> (Channel, bool) {
+    ) -> (ChannelId, bool) {
         let calls = &mut self.chat.choices.entry(group).or_default().calls;
         let short = |text: &str| text.chars().take(256).collect::<String>();
         let (index, id, name) =
@@ -225,6 +225,6 @@ impl Reader {
         if !arguments.is_empty() {
             call.looks_complete = arguments.ends_with('}');
         }
-        (Channel { group, slot: slot as u32 + 1, field: Channel::TOOL_NAME }, repeats_name)
+        (ChannelId { group, slot: slot as u32 + 1, field: ChannelId::TOOL_NAME }, repeats_name)
     }
 }

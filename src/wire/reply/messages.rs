@@ -1,6 +1,6 @@
 //! Anthropic's Messages API.
 
-use super::{Channel, End, Kind, Reader, field, index};
+use super::{ChannelId, End, Kind, Reader, field, index};
 use crate::wire::json::Value;
 
 impl Reader {
@@ -46,7 +46,7 @@ impl Reader {
     }
 
     fn block(&mut self, block: Value, group: u32) {
-        let channel = |field| Some(Channel { group, slot: 0, field });
+        let channel = |field| Some(ChannelId { group, slot: 0, field });
         let kind = block.word("type");
         self.progress.block_is_text = kind == "text";
         self.progress.has_tool_use |= kind == "tool_use";
@@ -62,7 +62,7 @@ impl Reader {
                 ("thinking", "thinking") => self.push(Kind::Signed, channel(field("thinking")), value),
                 ("redacted_thinking", _) => {}
                 (_, "name") if kind.ends_with("tool_use") => {
-                    self.push(Kind::ToolName, channel(Channel::TOOL_NAME), value)
+                    self.push(Kind::ToolName, channel(ChannelId::TOOL_NAME), value)
                 }
                 (_, "input") if kind.ends_with("tool_use") => {
                     self.push(Kind::Arguments, channel(field("input")), value)
@@ -74,7 +74,7 @@ impl Reader {
 
     fn block_delta(&mut self, delta: Value, group: u32) {
         for (key, value) in delta.members() {
-            let channel = Some(Channel { group, slot: 0, field: field(&key) });
+            let channel = Some(ChannelId { group, slot: 0, field: field(&key) });
             match &*key {
                 "type" | "signature" => {}
                 "text" => self.push(Kind::Answer, Some(self.text_channel()), value),
@@ -87,8 +87,8 @@ impl Reader {
     }
 
     /// Citations cut one sentence into several text blocks, so a run of them shares a group that no block has.
-    fn text_channel(&self) -> Channel {
-        Channel { group: (1 << 25) + (self.text_runs & 0xff_ffff), slot: 0, field: field("text") }
+    fn text_channel(&self) -> ChannelId {
+        ChannelId { group: (1 << 25) + (self.text_runs & 0xff_ffff), slot: 0, field: field("text") }
     }
 
     fn end_text_run(&mut self) {

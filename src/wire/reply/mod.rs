@@ -25,13 +25,13 @@ pub enum Kind {
     /// Reasoning that is not signed. It is over once the answer begins.
     Reasoning,
     /// A copy that cannot be edited, such as the transcript of audio.
-    Sealed,
+    ReadOnly,
     /// Signed reasoning.
     Signed,
     /// Log-probability tokens, which spell the text again.
     Tokens,
     /// The whole channel so far, which some providers repeat in each event.
-    SoFar,
+    Cumulative,
     /// The caller's own text, echoed.
     Echo,
     ToolName,
@@ -40,7 +40,7 @@ pub enum Kind {
 
 /// One running text of a reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Channel {
+pub struct ChannelId {
     /// A choice, output item or block. Its channels end together.
     pub group: u32,
     /// A part or tool call within the group.
@@ -48,7 +48,7 @@ pub struct Channel {
     pub field: u32,
 }
 
-impl Channel {
+impl ChannelId {
     /// The group of texts that begin and end in one event.
     const WITHIN_EVENT: u32 = u32::MAX;
     /// The field of a tool call's name, in the slot of its arguments.
@@ -61,7 +61,7 @@ pub struct Piece {
     pub text: Text,
     pub kind: Kind,
     /// `None` for a text that is complete in itself.
-    pub channel: Option<Channel>,
+    pub channel: Option<ChannelId>,
     /// The range of `Reading::erasures` to apply if this piece is edited.
     pub erasures: Range<usize>,
 }
@@ -187,7 +187,7 @@ impl Reader {
             self.id = (1..=MAX_ID).contains(&id.len()).then(|| id.into());
         }
         if self.next_slot > 0 {
-            self.out.closes.push(Channel::WITHIN_EVENT);
+            self.out.closes.push(ChannelId::WITHIN_EVENT);
         }
         (&self.out, self.progress)
     }
@@ -206,7 +206,7 @@ impl Reader {
         self.chat.all_finished()
     }
 
-    fn push(&mut self, kind: Kind, channel: Option<Channel>, value: Value) {
+    fn push(&mut self, kind: Kind, channel: Option<ChannelId>, value: Value) {
         self.progress.has_text |= kind == Kind::Answer && value.raw() != "\"\"";
         // Tool arguments may be an object, which is read as its JSON.
         let text = if kind == Kind::Arguments && !value.is_scalar() {
@@ -234,9 +234,9 @@ impl Reader {
     }
 
     /// A channel of its own for a text or call that this event holds whole.
-    fn local_channel(&mut self) -> Channel {
+    fn local_channel(&mut self) -> ChannelId {
         self.next_slot += 1;
-        Channel { group: Channel::WITHIN_EVENT, slot: self.next_slot, field: Channel::TOOL_NAME }
+        ChannelId { group: ChannelId::WITHIN_EVENT, slot: self.next_slot, field: ChannelId::TOOL_NAME }
     }
 
     /// Runs `read`, and ties the erasures that it finds to the pieces that it finds.
@@ -254,7 +254,7 @@ impl Reader {
     }
 
     /// A list of tokens, as strings or as objects with a `token`.
-    fn tokens(&mut self, list: Value, channel: Channel) {
+    fn tokens(&mut self, list: Value, channel: ChannelId) {
         for token in list.items().filter_map(|entry| entry.get("token").unwrap_or(entry).string()) {
             self.out.pieces.push(Piece {
                 text: token,
@@ -275,7 +275,7 @@ impl Reader {
     }
 }
 
-/// A position given by the upstream, kept clear of `Channel::WITHIN_EVENT`.
+/// A position given by the upstream, kept clear of `ChannelId::WITHIN_EVENT`.
 fn index(object: Value, key: &str) -> Option<u32> {
     object.get(key)?.number().map(|index| index.min(1 << 24) as u32)
 }

@@ -1,7 +1,7 @@
 //! OpenAI's Responses API. It repeats each text in full after streaming it; every copy is checked on its own,
 //! and they agree because checking does not depend on how a text is cut.
 
-use super::{Channel, End, Item, Kind, Reader, field, index};
+use super::{ChannelId, End, Item, Kind, Reader, field, index};
 use crate::wire::json::Value;
 
 const MAX_TRACKED_ITEMS: usize = 256;
@@ -30,7 +30,7 @@ fn streamed_text(name: &str) -> (Kind, &'static str) {
         "custom_tool_call_input" => (Kind::Arguments, "input"),
         "code_interpreter_call_code" => (Kind::Arguments, "code"),
         "shell_call_command" => (Kind::Arguments, "command"),
-        "audio.transcript" => (Kind::Sealed, "transcript"),
+        "audio.transcript" => (Kind::ReadOnly, "transcript"),
         _ => (Kind::Prose, "text"),
     }
 }
@@ -52,8 +52,8 @@ impl Reader {
         // A call's channels end with its item, and any other text ends with its own `.done`.
         let text_group = 1 << 30 | (item_group & 0xf_ffff) << 10 | part & 0x3ff;
         let channel = match text_kind {
-            Kind::Arguments => Channel { group: item_group, slot: 0, field: text_field },
-            _ => Channel { group: text_group, slot: 1, field: text_field },
+            Kind::Arguments => ChannelId { group: item_group, slot: 0, field: text_field },
+            _ => ChannelId { group: text_group, slot: 1, field: text_field },
         };
 
         self.with_erasures(|reader| {
@@ -68,19 +68,19 @@ impl Reader {
                         for (key, text) in value.members() {
                             reader.push(
                                 text_kind,
-                                Some(Channel { field: text_field ^ (field(&key) << 1), ..channel }),
+                                Some(ChannelId { field: text_field ^ (field(&key) << 1), ..channel }),
                                 text,
                             );
                         }
                     }
                     ("delta", "delta") => reader.push(text_kind, Some(channel), value),
                     (key, "done") if key == done_key && text_kind == Kind::Arguments => {
-                        reader.push(text_kind, Some(Channel { field: !text_field | 1, ..channel }), value);
+                        reader.push(text_kind, Some(ChannelId { field: !text_field | 1, ..channel }), value);
                     }
                     (key, "done") if key == done_key => reader.push(text_kind, None, value),
                     ("logprobs", "delta") => {
                         reader.erase_on_edit(value);
-                        reader.tokens(value, Channel { slot: 2, ..channel });
+                        reader.tokens(value, ChannelId { slot: 2, ..channel });
                     }
                     ("logprobs", _) => reader.whole_logprobs(value),
                     _ => {}
@@ -109,7 +109,7 @@ impl Reader {
             ("failed" | "error", "") => self.out.end = Some(End::Failed),
             ("", "") if event.get("error").is_some() => self.out.end = Some(End::Failed),
             ("output_item", "done") => self.out.closes.push(item_group),
-            (_, "done") if item.is_some() || text_kind == Kind::Sealed => self.out.closes.push(text_group),
+            (_, "done") if item.is_some() || text_kind == Kind::ReadOnly => self.out.closes.push(text_group),
             _ => {}
         }
     }
@@ -158,7 +158,7 @@ impl Reader {
             return self.strings(Kind::Echo, "", item);
         }
         let call = CALL_ITEMS.contains(&&*kind).then(|| match open_group {
-            Some(group) => Channel { group, slot: 0, field: Channel::TOOL_NAME },
+            Some(group) => ChannelId { group, slot: 0, field: ChannelId::TOOL_NAME },
             None => self.local_channel(),
         });
         if let Some((channel, name)) = call.zip(item.get("name").or(item.get("type"))) {
@@ -168,7 +168,7 @@ impl Reader {
             match (&*key, call) {
                 ("name", Some(_)) => {}
                 ("arguments" | "input" | "code" | "action" | "actions" | "operation", Some(channel)) => {
-                    self.push(Kind::Arguments, Some(Channel { field: field(&key), ..channel }), value);
+                    self.push(Kind::Arguments, Some(ChannelId { field: field(&key), ..channel }), value);
                 }
                 ("content", _) if value.is_array() => value.items().for_each(|part| self.response_part(part)),
                 ("result", _) if kind == "image_generation_call" => {}
@@ -198,6 +198,6 @@ impl Reader {
     fn whole_logprobs(&mut self, list: Value) {
         self.erase_on_edit(list);
         let channel = self.local_channel();
-        self.tokens(list, Channel { field: field("logprobs"), ..channel });
+        self.tokens(list, ChannelId { field: field("logprobs"), ..channel });
     }
 }
