@@ -6,6 +6,7 @@ mod export;
 mod filter;
 mod list;
 mod postgres;
+mod repeats;
 mod sqlite;
 mod store;
 mod summary;
@@ -17,13 +18,13 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use self::writer::Writer;
 pub use self::{
     export::{Format, json_line},
     filter::{Cursor, Filter, Marked, Since},
     store::Store,
     summary::Offender,
 };
+use self::{repeats::Logged, writer::Writer};
 use crate::{
     config::{self, choice},
     event::{Decision, Event, Judgement},
@@ -32,6 +33,7 @@ use crate::{
 /// The gateway's handle on the store.
 pub struct Audit {
     running: Result<(Arc<Store>, Writer), Error>,
+    logged: Logged,
 }
 
 /// Something that went wrong in the background, for metrics.
@@ -96,7 +98,13 @@ impl Audit {
         if let Err(Error::Failed(cause)) = &running {
             tracing::error!("events are not stored: {cause}");
         }
-        Self { running }
+        Self { running, logged: Logged::new() }
+    }
+
+    /// The part of an event that is worth a log line or an alert: none if it only repeats earlier ones.
+    #[allow(dead_code)]
+    pub fn news(&self, event: &Event) -> Option<Event> {
+        self.logged.news(event)
     }
 
     /// Queues an event, or drops and counts it if the queue is full. It never waits.

@@ -16,12 +16,14 @@ use tokio::{
 use super::{Error, Store, Trouble};
 use crate::{
     config::Retention,
-    event::{Event, EventFinding, Judgement},
+    event::{Event, EventFinding},
 };
 
 const QUEUE_BYTES: usize = 32_000_000;
 pub(super) const BATCH_EVENTS: usize = 250;
 const BATCH_BYTES: usize = 1_000_000;
+/// A finding with its rule, category and label.
+const FINDING_BYTES: usize = size_of::<EventFinding>() + 100;
 /// How long an event waits for others to share its commit.
 const LINGER: Duration = Duration::from_millis(20);
 const FIRST_RETRY: Duration = Duration::from_millis(100);
@@ -65,8 +67,8 @@ impl Writer {
         Self { shared, tasks: [writing.abort_handle(), pruning.abort_handle()] }
     }
 
-    pub fn push(&self, event: Event) {
-        let bytes = weight(&event);
+    pub fn push(&self, mut event: Event) {
+        let bytes = weight(&mut event);
         let mut queue = self.shared.queue();
         // An empty queue takes any event, or a huge `text_chars` would store nothing.
         if queue.closed || (queue.events > 0 && queue.bytes + bytes > QUEUE_BYTES) {
@@ -119,9 +121,9 @@ impl Shared {
         let (mut queue, mut batch, mut bytes) = (self.queue(), Vec::new(), 0);
         while batch.len() < BATCH_EVENTS
             && bytes < BATCH_BYTES
-            && let Some(event) = queue.waiting.pop_front()
+            && let Some(mut event) = queue.waiting.pop_front()
         {
-            bytes += weight(&event);
+            bytes += weight(&mut event);
             batch.push(event);
         }
         (batch, bytes)
@@ -181,21 +183,10 @@ async fn prune(store: Arc<Store>, retention: Retention, shared: Arc<Shared>) {
 }
 
 /// About how much memory an event holds.
-fn weight(event: &Event) -> usize {
-    let decision = &event.decision;
-    let optional =
-        [&event.model, &event.user, &event.user_agent, &decision.text, &decision.tool, &decision.detail];
-    let texts = optional.into_iter().flatten().chain([&event.request_id, &event.app, &event.route]);
-    let findings = decision.findings.iter().map(|finding| {
-        let texts = [&finding.rule, &finding.category, &finding.label, &finding.matched];
-        size_of::<EventFinding>() + texts.into_iter().map(String::capacity).sum::<usize>()
-    });
-    let judge = match &decision.judge {
-        Some(Judgement::Answered { reason, patterns, .. }) => {
-            reason.len() + patterns.iter().map(String::len).sum::<usize>()
-        }
-        Some(Judgement::Failed { error }) => error.len(),
-        None => 0,
-    };
-    size_of::<Event>() + texts.map(String::capacity).sum::<usize>() + findings.sum::<usize>() + judge
+fn weight(event: &mut Event) -> usize {
+    let spans = &event.decision.spans;
+    let findings =
+        event.decision.findings.len() + spans.iter().map(|span| span.findings.len()).sum::<usize>();
+    let records = size_of::<Event>() + size_of_val(&spans[..]) + findings * FINDING_BYTES;
+    records + event.texts().map(|text| text.capacity()).sum::<usize>()
 }
