@@ -1,5 +1,10 @@
 # shellcheck shell=bash
-# Source this file to install Debian packages without starting their servers.
+# Source this file to install Debian packages without starting their servers. It is the tests' only installer.
+#
+# A function that cannot get what is asked for returns 77, which tests/run reports as a skip.
+# PROMPTGATE_TEST_INSTALL is "yes" (install without asking), "no", or unset (ask, if there is a terminal).
+
+services_dir=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
 
 # Takes COMMAND:PACKAGE pairs, and installs the packages whose command is missing.
 need() {
@@ -8,19 +13,42 @@ need() {
     [ ${#missing[@]} = 0 ] || apt_install "${missing[@]}"
 }
 
-apt_install() (
-    command -v apt-get >/dev/null || { echo "tests/run: please install: $*" >&2; exit 1; }
-    sudo=()
-    [ "$(id -u)" = 0 ] || sudo=(sudo)
-    # Debian starts a server as soon as it is installed, unless this script says no.
-    policy=/usr/sbin/policy-rc.d
-    if [ ! -e $policy ]; then
-        trap '"${sudo[@]}" rm -f $policy' EXIT
-        printf '#!/bin/sh\nexit 101\n' | "${sudo[@]}" tee $policy >/dev/null
-        "${sudo[@]}" chmod +x $policy
+apt_install() {
+    command -v apt-get >/dev/null || { skip "missing, and there is no apt to install it: $*"; return; }
+    [ "${PROMPTGATE_TEST_INSTALL:-}" != no ] || { skip "missing, and installing is switched off: $*"; return; }
+    echo "These Debian packages will be installed, with what they depend on; no server is started: $*"
+    local as_root=(env) answer=y
+    if [ -t 0 ] && [ "${PROMPTGATE_TEST_INSTALL:-}" != yes ]; then
+        read -r -p "Go on? [y/N] " answer
+        [[ $answer != [yY]* ]] || [ "$(id -u)" = 0 ] || sudo -v || true
     fi
-    echo "Installing $*"
-    "${sudo[@]}" apt-get update -qq
-    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive \
-        apt-get -o DPkg::Lock::Timeout=300 install -y -qq --no-install-recommends "$@" >/dev/null
-)
+    [[ $answer == [yY]* ]] || { skip "missing, and not installed: $*"; return; }
+    if [ "$(id -u)" != 0 ]; then
+        sudo -n true 2>/dev/null || { skip "missing, and installing needs root: $*"; return; }
+        as_root=(sudo -n env)
+    fi
+    "${as_root[@]}" apt-get update -qq || return
+    # The packages' scripts find stand-ins first on their path, so nothing outside this checkout has to be changed
+    # to keep servers off. In a session of its own, apt finishes even if the tests are killed.
+    "${as_root[@]}" DEBIAN_FRONTEND=noninteractive setsid --wait \
+        apt-get -o DPkg::Lock::Timeout=300 -o "DPkg::Path=$services_dir/no-start:/usr/sbin:/usr/bin:/sbin:/bin" \
+        install -y -qq --no-install-recommends "$@" </dev/null >/dev/null
+}
+
+# Says why something is left out, here and in the summary of tests/run.
+skip() {
+    echo "skipped: $1" >&2
+    [ -z "${PROMPTGATE_TEST_SKIPS:-}" ] || echo "$1" >>"$PROMPTGATE_TEST_SKIPS"
+    return 77
+}
+
+# Runs a command once the calling shell has gone, however it went: a trap does not run after SIGKILL.
+after_exit() {
+    local shell
+    shell=$(exec sh -c 'echo $PPID')
+    # Job control gives the watcher a process group of its own, out of reach of a signal to the shell's.
+    (
+        set -m
+        { while kill -0 "$shell"; do sleep 1; done; "$@"; } </dev/null >/dev/null 2>&1 &
+    )
+}

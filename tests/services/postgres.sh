@@ -2,21 +2,20 @@
 # Source this file to start a throw-away PostgreSQL on loopback, with TLS and a password. It exports
 # PROMPTGATE_TEST_POSTGRES (a URL) and PROMPTGATE_TEST_POSTGRES_CA, and defines stop_postgres.
 
+# shellcheck source=tests/services/packages.sh
+source "$(dirname "${BASH_SOURCE[0]}")/packages.sh"
+
+# Debian keeps the server's programs off the path, in a folder for each version.
 postgres_bin() {
-    find /usr/lib/postgresql -mindepth 3 -maxdepth 3 -name initdb -printf '%h\n' 2>/dev/null | sort -V | tail -n 1
+    local initdb
+    initdb=$(compgen -G '/usr/lib/postgresql/*/bin/initdb' | sort -V | tail -n 1) || true
+    [ -n "$initdb" ] || initdb=$(command -v initdb) || return
+    dirname "$initdb"
 }
 
 # PostgreSQL refuses to run as root.
 as_postgres() {
     if [ "$(id -u)" = 0 ]; then (cd / && runuser -u postgres -- "$@"); else "$@"; fi
-}
-
-install_postgres() {
-    local sudo=()
-    [ "$(id -u)" = 0 ] || sudo=(sudo)
-    "${sudo[@]}" apt-get update -qq &&
-        "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive \
-            apt-get install -y -qq --no-install-recommends postgresql openssl >/dev/null
 }
 
 postgres_certificates() {
@@ -29,11 +28,13 @@ postgres_certificates() {
 }
 
 start_postgres() {
-    [ -n "$(postgres_bin)" ] || install_postgres || return 1
+    postgres_bin >/dev/null || apt_install postgresql || return
+    need openssl:openssl || return
     local bin dir password port
     bin=$(postgres_bin)
     dir=$(mktemp -d /tmp/promptgate-postgres.XXXXXX) || return 1
     postgres_dir=$dir
+    after_exit stop_postgres
     password=$(openssl rand -hex 12)
     echo "$password" >"$dir/password"
     postgres_certificates "$dir" 2>"$dir/log" || { cat "$dir/log" >&2; return 1; }
@@ -63,4 +64,9 @@ stop_postgres() {
     unset postgres_dir PROMPTGATE_TEST_POSTGRES PROMPTGATE_TEST_POSTGRES_CA
 }
 
-start_postgres || { stop_postgres; echo "PostgreSQL did not start" >&2; false; }
+start_postgres || {
+    postgres_status=$?
+    stop_postgres
+    echo "PostgreSQL did not start" >&2
+    return $postgres_status
+}

@@ -31,21 +31,28 @@ pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>
     tokio::time::timeout(PATIENCE, poll).await.unwrap_or_else(|_| panic!("gave up waiting for {what}"))
 }
 
-/// A folder of other people's data beside the repository. Without it a test is skipped, except in CI.
+/// A folder of other people's data, which is kept outside the repository. Without it a test is skipped, unless
+/// `PROMPTGATE_TEST_DATA` says where it must be.
 pub fn shared(folder: &str) -> Option<PathBuf> {
-    let path = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../shared").join(folder);
-    assert!(path.is_dir() || std::env::var_os("CI").is_none(), "CI needs {}", path.display());
+    let named = std::env::var_os("PROMPTGATE_TEST_DATA").filter(|path| !path.is_empty());
+    let root = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join(named.clone().unwrap_or("../shared".into()));
+    let path = root.join(folder);
+    assert!(path.is_dir() || named.is_none(), "PROMPTGATE_TEST_DATA has no folder {}", path.display());
     if !path.is_dir() {
-        skip(&format!("../shared/{folder} is absent"));
+        skip(&format!("it needs the data set `{folder}`; see PROMPTGATE_TEST_DATA in CONTRIBUTING.md"));
     }
     path.is_dir().then_some(path)
 }
 
-/// Says that a test is skipped, past the test runner's capture of output.
+/// Says that a test is skipped, past the test runner's capture of output and in the summary of `tests/run`.
 pub fn skip(reason: &str) {
     use std::io::Write;
-    let test = std::thread::current().name().unwrap_or("a test").to_owned();
-    let _ = writeln!(std::io::stderr(), "skipped {test}: {reason}");
+    let line = format!("{}: {reason}\n", std::thread::current().name().unwrap_or("a test"));
+    let _ = write!(std::io::stderr(), "skipped {line}");
+    if let Some(path) = std::env::var_os("PROMPTGATE_TEST_SKIPS") {
+        let list = std::fs::OpenOptions::new().append(true).open(path);
+        let _ = list.and_then(|mut list| list.write_all(line.as_bytes()));
+    }
 }
 
 /// A provider key of the right form. It is made at run time, so that the repository holds nothing like one.
