@@ -19,6 +19,12 @@ pub struct Limits {
     pub concurrent: Option<Concurrent>,
     /// Shares limits and strikes between replicas.
     pub redis: Option<RedisUrl>,
+    /// More Cluster nodes or Sentinels, as `host:port`, for when the one in `redis` is away.
+    pub redis_nodes: Vec<RedisNode>,
+    /// The name under which Sentinels watch the primary. The host in `redis` is then a Sentinel.
+    pub redis_sentinel: Option<String>,
+    /// The variable that holds the Sentinels' own password, if they have one.
+    pub redis_sentinel_password_env: Option<EnvName>,
     /// The variable that holds the Redis password. It beats one in the URL.
     pub redis_password_env: Option<EnvName>,
     /// PEM certificates to trust for a `rediss://` URL, in place of the system's.
@@ -35,6 +41,9 @@ impl Default for Limits {
             tokens: None,
             concurrent: None,
             redis: None,
+            redis_nodes: Vec::new(),
+            redis_sentinel: None,
+            redis_sentinel_password_env: None,
             redis_password_env: None,
             redis_ca_file: None,
             redis_timeout: Period::millis(250),
@@ -176,6 +185,27 @@ impl fmt::Debug for RedisUrl {
     }
 }
 
+/// Where one more Redis server listens.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RedisNode {
+    pub host: String,
+    pub port: u16,
+}
+written_as_text!(RedisNode, "A host and a port, such as \"10.0.0.2:6379\"");
+
+impl FromStr for RedisNode {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let node = text.trim().rsplit_once(':').and_then(|(host, port)| {
+            url::Host::parse(host).ok()?;
+            Some(Self { host: host.trim_matches(['[', ']']).into(), port: port.parse().ok()? })
+        });
+        // The text is not repeated: it may be a URL with a password.
+        node.ok_or_else(|| "bad Redis node; write only its host and port, like \"10.0.0.2:6379\"".into())
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use crate::Config;
@@ -198,6 +228,7 @@ mod tests {
             ("[limits]\nrequests = { max = 0 }", "nonzero"),
             ("[limits]\ntokens = { max = 1, window = '0s' }", "at least 1ms"),
             ("[limits]\nconcurrent = { max = 1, by = 'usr' }", "did you mean `user`"),
+            ("[limits]\nredis_nodes = ['redis://host:6379']", "only its host and port"),
             ("[strikes]\nescalation = 0.5", "from 1"),
             ("[strikes]\nescalation = nan", "from 1"),
         ] {

@@ -1,11 +1,11 @@
 //! Listeners, the upstream, callers and logs.
 
-use std::path::PathBuf;
+use std::{path::PathBuf, str::FromStr};
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{BaseUrl, EnvName, Listen, Network, Period, Size, choice};
+use super::{BaseUrl, EnvName, Listen, Network, Period, Size, choice, written_as_text};
 
 /// The proxy listener and its limits.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -86,7 +86,9 @@ pub struct Upstream {
     pub api_key_env: Option<EnvName>,
     /// PEM certificates to trust besides the system's.
     pub ca_file: Option<PathBuf>,
-    /// Speaks HTTP/2 without negotiating it, as a plain-HTTP upstream needs.
+    /// The HTTP version. `auto` negotiates it over TLS, and means 1.1 without TLS.
+    pub http: HttpVersion,
+    /// The same as `http = "2"`, unless `http` names a version.
     pub http2_only: bool,
     /// How long connecting may take, TLS included.
     pub connect_timeout: Period,
@@ -100,6 +102,7 @@ impl Default for Upstream {
             url: BaseUrl(http::Uri::from_static("https://api.openai.com/v1")),
             api_key_env: None,
             ca_file: None,
+            http: HttpVersion::Auto,
             http2_only: false,
             connect_timeout: Period::secs(10),
             timeout: Period::secs(600),
@@ -107,7 +110,24 @@ impl Default for Upstream {
     }
 }
 
+choice! {
+    /// The HTTP version spoken to the upstream.
+    pub enum HttpVersion {
+        Auto = "auto",
+        Http1 = "1.1",
+        Http2 = "2",
+    }
+}
+
 impl Upstream {
+    /// What `http` and `http2_only` say together.
+    pub fn http_version(&self) -> HttpVersion {
+        match self.http {
+            HttpVersion::Auto if self.http2_only => HttpVersion::Http2,
+            version => version,
+        }
+    }
+
     pub fn is_openai(&self) -> bool {
         self.url.0.host().is_some_and(|host| host.to_ascii_lowercase().ends_with(".openai.com"))
     }
@@ -141,6 +161,43 @@ pub struct Callers {
     pub allow: Vec<Network>,
     /// These addresses may not call.
     pub deny: Vec<Network>,
+    /// Web pages that may use the gateway's own provider key when there are no client keys.
+    pub origins: Vec<WebOrigin>,
+}
+
+impl Callers {
+    /// Whether `origins` admits a browser's request with this `Origin` header. Only `*` admits one without.
+    #[allow(dead_code)]
+    pub fn allows_origin(&self, header: Option<&str>) -> bool {
+        let is_sent = |origin: &str| header.is_some_and(|header| header.eq_ignore_ascii_case(origin));
+        self.origins.iter().any(|WebOrigin(origin)| origin == "*" || is_sent(origin))
+    }
+}
+
+/// A scheme, host and port as a browser writes them in `Origin`, or `*`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct WebOrigin(String);
+written_as_text!(WebOrigin, "A web origin such as \"https://app.example\", or \"*\"");
+
+impl FromStr for WebOrigin {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text.trim() == "*" {
+            return Ok(Self("*".into()));
+        }
+        let parsed = url::Url::parse(text.trim()).ok().filter(|url| {
+            let has_host = url.host_str().is_some_and(|host| !host.contains('*'));
+            let has_more = url.query().or(url.fragment()).or(url.password()).is_some();
+            has_host && !has_more && url.username().is_empty() && matches!(url.path(), "" | "/")
+        });
+        // The parser drops a default port and spells the host in ASCII, as browsers do.
+        parsed.map(|url| Self(url.as_str().trim_end_matches('/').into())).ok_or_else(|| {
+            "bad origin; write a scheme and a host with no path or wildcard, like \"https://app.example\", \
+             or \"*\" for every page"
+                .into()
+        })
+    }
 }
 
 /// Logs, which go to standard error.
@@ -176,5 +233,38 @@ choice! {
         Warn = "warn",
         Info = "info",
         Debug = "debug",
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::HttpVersion;
+    use crate::Config;
+
+    #[test]
+    fn an_origin_is_compared_as_a_browser_writes_it() {
+        let toml =
+            "callers.origins = ['HTTPS://App.Example:443/', 'http://bücher.test:3000', 'tauri://localhost']";
+        let callers = Config::parse(toml).unwrap().root.callers;
+        for origin in ["https://app.example", "http://xn--bcher-kva.test:3000", "tauri://localhost"] {
+            assert!(callers.allows_origin(Some(origin)), "{origin}");
+        }
+        for origin in [Some("http://app.example"), Some("https://app.example.test"), Some("null"), None] {
+            assert!(!callers.allows_origin(origin), "{origin:?}");
+        }
+        assert!(Config::parse("callers.origins = ['*']").unwrap().root.callers.allows_origin(None));
+        for bad in ["app.example", "localhost:3000", "https://*.example", "https://app.example/chat", "null"]
+        {
+            let error = Config::parse(&format!("callers.origins = ['{bad}']")).unwrap_err().to_string();
+            assert!(error.starts_with("config:1: bad origin"), "{bad}: {error}");
+        }
+    }
+
+    #[test]
+    fn http2_only_means_version_2_unless_a_version_is_named() {
+        let version = |toml| Config::parse(toml).unwrap().root.upstream.http_version();
+        assert_eq!(version(""), HttpVersion::Auto);
+        assert_eq!(version("upstream.http2_only = true"), HttpVersion::Http2);
+        assert_eq!(version("upstream = { http2_only = true, http = '1.1' }"), HttpVersion::Http1);
     }
 }

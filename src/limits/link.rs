@@ -2,24 +2,22 @@
 
 use std::{sync::Arc, time::Duration};
 
-use redis::{
-    AsyncConnectionConfig, Client, ConnectionInfo, FromRedisValue, ScriptInvocation, TlsCertificates,
-    aio::MultiplexedConnection,
-};
+use redis::{FromRedisValue, ScriptInvocation};
 use tokio::{
     sync::watch,
     time::{sleep, timeout},
 };
 
+use super::topology::{Connection, Servers};
 use crate::{
     config::{Limits, Problem, RedisUrl},
-    net::client_tls,
     telemetry::Metrics,
 };
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_EVERY: Duration = Duration::from_millis(500);
 const PROBE_EVERY: Duration = Duration::from_secs(1);
+
+type Probe = fn() -> ScriptInvocation<'static>;
 
 pub(super) struct Link {
     state: watch::Sender<State>,
@@ -31,7 +29,7 @@ pub(super) struct Link {
 #[derive(Clone)]
 enum State {
     Starting,
-    Up(Arc<MultiplexedConnection>),
+    Up(Arc<Connection>),
     Down,
 }
 
@@ -40,10 +38,10 @@ impl Link {
     pub fn start(
         url: &RedisUrl,
         config: &Limits,
-        probe: ScriptInvocation<'static>,
+        probe: Probe,
         metrics: Arc<Metrics>,
     ) -> Result<Arc<Self>, Problem> {
-        let client = client(url, config)?;
+        let servers = Servers::new(url, config)?;
         metrics.redis_up(false);
         let state = watch::Sender::new(State::Starting);
         let link =
@@ -51,7 +49,7 @@ impl Link {
         let weak = Arc::downgrade(&link);
         tokio::spawn(async move {
             while let Some(link) = weak.upgrade() {
-                let pause = link.tend(&client, &probe).await;
+                let pause = link.tend(&servers, probe).await;
                 drop(link);
                 sleep(pause).await;
             }
@@ -59,16 +57,19 @@ impl Link {
         Ok(link)
     }
 
-    /// Runs a script, or gives up within the timeout.
-    pub async fn run<T: FromRedisValue>(&self, script: &ScriptInvocation<'_>) -> Option<T> {
+    /// Runs a script, or gives up within the timeout. `script` is told whether Redis is a cluster.
+    pub async fn run<T: FromRedisValue>(
+        &self,
+        script: impl FnOnce(bool) -> ScriptInvocation<'static>,
+    ) -> Option<T> {
         let mut used = None;
         let attempt = async {
             // Requests that beat the first connection wait for it, so that they are counted exactly too.
             let mut states = self.state.subscribe();
             let state = states.wait_for(|state| !matches!(state, State::Starting)).await.ok()?.clone();
             let State::Up(connection) = state else { return None };
-            let mut connection = MultiplexedConnection::clone(used.insert(connection));
-            Some(script.invoke_async(&mut connection).await)
+            let connection = used.insert(connection);
+            Some(connection.invoke(&script(connection.is_cluster())).await)
         };
         let cause = match timeout(self.timeout, attempt).await {
             Ok(Some(Ok(answer))) => return Some(answer),
@@ -83,11 +84,15 @@ impl Link {
     }
 
     /// Checks or restores the connection, and says when to do so again.
-    async fn tend(&self, client: &Client, probe: &ScriptInvocation<'_>) -> Duration {
+    async fn tend(&self, servers: &Servers, probe: Probe) -> Duration {
         if matches!(*self.state.borrow(), State::Up(_)) {
-            return if self.run::<redis::Value>(probe).await.is_some() { PROBE_EVERY } else { RETRY_EVERY };
+            return if self.run::<redis::Value>(|_| probe()).await.is_some() {
+                PROBE_EVERY
+            } else {
+                RETRY_EVERY
+            };
         }
-        match self.connect(client, probe).await {
+        match self.connect(servers, &probe()).await {
             Ok(connection) => {
                 self.state.send_modify(|state| {
                     *state = State::Up(Arc::new(connection));
@@ -103,17 +108,9 @@ impl Link {
         }
     }
 
-    async fn connect(
-        &self,
-        client: &Client,
-        probe: &ScriptInvocation<'_>,
-    ) -> Result<MultiplexedConnection, String> {
-        let options = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(CONNECT_TIMEOUT))
-            .set_response_timeout(None);
-        let connecting = client.get_multiplexed_async_connection_with_config(&options);
-        let mut connection = connecting.await.map_err(|cause| cause.to_string())?;
-        let probed = timeout(self.timeout, probe.invoke_async::<redis::Value>(&mut connection)).await;
+    async fn connect(&self, servers: &Servers, probe: &ScriptInvocation<'_>) -> Result<Connection, String> {
+        let connection = servers.connect().await.map_err(|cause| cause.to_string())?;
+        let probed = timeout(self.timeout, connection.invoke::<redis::Value>(probe)).await;
         probed.map_err(|_| self.too_slow())?.map_err(|cause| cause.to_string())?;
         Ok(connection)
     }
@@ -135,23 +132,4 @@ impl Link {
     fn too_slow(&self) -> String {
         format!("no answer within {}", humantime::format_duration(self.timeout))
     }
-}
-
-fn client(url: &RedisUrl, config: &Limits) -> Result<Client, Problem> {
-    let unusable =
-        |cause: redis::RedisError| Problem::at("redis", format!("cannot use Redis at {url}: {cause}"));
-    let mut info: ConnectionInfo = url.expose().parse().map_err(unusable)?;
-    if let Some(variable) = &config.redis_password_env {
-        let settings = info.redis_settings().clone().set_password(variable.read()?);
-        info = info.set_redis_settings(settings);
-    }
-    let tcp = info.tcp_settings().clone().set_nodelay(true);
-    let info = info.set_tcp_settings(tcp);
-    let Some(path) = &config.redis_ca_file else { return Client::open(info).map_err(unusable) };
-
-    // The Redis client would accept a file with no certificate in it, and then trust nobody.
-    client_tls(Some(path)).map_err(|problem| Problem::at("redis_ca_file", problem.message))?;
-    let pem = std::fs::read(path)
-        .map_err(|cause| Problem::at("redis_ca_file", format!("cannot read {}: {cause}", path.display())))?;
-    Client::build_with_tls(info, TlsCertificates { client_tls: None, root_cert: Some(pem) }).map_err(unusable)
 }

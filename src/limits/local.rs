@@ -2,41 +2,22 @@
 
 use std::{
     collections::{HashMap, hash_map::Entry},
-    sync::{Arc, Mutex},
+    sync::Mutex,
 };
 
-use moka::{policy::EvictionPolicy, sync::Cache};
 use tokio::time::Instant;
 
-use super::{Id, Plan, Refusal, Window, offenders::Offenders};
+use super::{
+    caller::Id,
+    offenders::Offenders,
+    plan::{Plan, Refusal},
+    table::Table,
+    window::Window,
+};
 use crate::{config::Rate, sync::lock};
 
 /// How many callers each table remembers.
 pub(super) const CALLERS: u64 = 100_000;
-
-/// State for each caller. When it is full, the caller seen longest ago is forgotten.
-pub(super) struct Table<T>(Cache<Id, Arc<Mutex<T>>>);
-
-impl<T: Default + Send + 'static> Table<T> {
-    pub fn new(capacity: u64) -> Self {
-        // moka's default policy turns newcomers away from a full cache, which would leave them uncounted.
-        Self(Cache::builder().max_capacity(capacity).eviction_policy(EvictionPolicy::lru()).build())
-    }
-
-    pub fn get(&self, id: Id) -> Option<Arc<Mutex<T>>> {
-        self.0.get(&id)
-    }
-
-    pub fn get_or_default(&self, id: Id) -> Arc<Mutex<T>> {
-        self.0.get_with(id, Arc::default)
-    }
-
-    #[cfg(test)]
-    pub fn len(&self) -> u64 {
-        self.0.run_pending_tasks();
-        self.0.entry_count()
-    }
-}
 
 pub(super) struct Local {
     pub offenders: Offenders,
@@ -57,8 +38,7 @@ impl Local {
     }
 
     /// Counts a request against every limit, or against none. On success the caller owes a `leave`.
-    pub fn admit(&self, plan: &Plan) -> Result<(), Refusal> {
-        let now = Instant::now();
+    pub fn admit(&self, plan: &Plan, now: Instant) -> Result<(), Refusal> {
         if let Some(lockout) = plan.offender.and_then(|id| self.offenders.lockout(id)) {
             return Err(Refusal::LockedOut(lockout));
         }
@@ -86,12 +66,19 @@ impl Local {
     }
 
     /// Counts a request that Redis admitted, so that an outage does not start from zero.
-    pub fn record(&self, plan: &Plan) {
+    pub fn record(&self, plan: &Plan, now: Instant) {
         if let Some((id, rate)) = plan.requests {
-            lock(&self.requests.get_or_default(id)).add(Instant::now(), 1, rate.window.0);
+            lock(&self.requests.get_or_default(id)).add(now, 1, rate.window.0);
         }
         if let Some((id, _)) = plan.concurrent {
             *lock(&self.under_way).entry(id).or_default() += 1;
+        }
+    }
+
+    /// Takes back a request that was counted at `at`.
+    pub fn refund(&self, id: Id, at: Instant) {
+        if let Some(window) = self.requests.get(id) {
+            lock(&window).refund(at);
         }
     }
 

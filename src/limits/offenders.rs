@@ -1,21 +1,27 @@
 //! Strikes and lock-outs in this process. `shared.lua` follows the same rules inside Redis.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, VecDeque},
     sync::{
         Arc, Mutex,
-        atomic::{AtomicBool, Ordering::Relaxed},
+        atomic::{AtomicU64, Ordering::Relaxed},
     },
     time::Duration,
 };
 
 use tokio::time::Instant;
 
-use super::{Id, Window, local::Table};
+use super::{
+    caller::{Fingerprint, Id},
+    table::Table,
+    window::Window,
+};
 use crate::{config::Strikes, sync::lock};
 
 /// How often a full table of lock-outs is searched for ones that have ended.
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
+/// How many of an offender's blocked texts are remembered. An older one earns a strike again.
+pub(super) const REMEMBERED_TEXTS: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Lockout {
@@ -29,7 +35,9 @@ pub(super) struct Offenders {
     /// Keeps locked-out callers, however many other ids pass through `recent`.
     pinned: Mutex<Pinned>,
     capacity: usize,
-    any: AtomicBool,
+    started: Instant,
+    /// When the last of all lock-outs ends, in milliseconds from `started`; 0 before the first.
+    last_end: AtomicU64,
 }
 
 struct Pinned {
@@ -40,6 +48,8 @@ struct Pinned {
 #[derive(Default)]
 struct Offender {
     strikes: Window,
+    /// The texts that earned the strikes, oldest first.
+    texts: VecDeque<(Fingerprint, Instant)>,
     /// The end of the latest lock-out.
     until: Option<Instant>,
     locked_after: u64,
@@ -55,12 +65,29 @@ impl Offender {
         Some(Lockout { left: until - now, strikes: self.locked_after })
     }
 
-    fn strike(&mut self, now: Instant, policy: &Strikes, at_once: bool) {
+    /// Remembers the text, and says whether it already has a strike in the window.
+    fn repeats(&mut self, text: Fingerprint, now: Instant, window: Duration) -> bool {
+        self.texts.retain(|(_, at)| *at + window > now);
+        if self.texts.iter().any(|(known, _)| *known == text) {
+            return true;
+        }
+        if self.texts.len() == REMEMBERED_TEXTS {
+            self.texts.pop_front();
+        }
+        self.texts.reserve_exact(1);
+        self.texts.push_back((text, now));
+        false
+    }
+
+    fn strike(&mut self, now: Instant, policy: &Strikes, at_once: bool, text: Option<Fingerprint>) {
         // Requests that were under way when the lock-out began are not a further offence.
         if self.lockout(now).is_some() {
             return;
         }
         let (window, longest) = (policy.window.0, policy.max_lockout.0);
+        if text.is_some_and(|text| self.repeats(text, now, window)) && !at_once {
+            return;
+        }
         let strikes = self.strikes.add(now, 1, window);
         let mut length = match self.strikes.room(now, policy.max, window) {
             _ if at_once => window,
@@ -85,13 +112,15 @@ impl Offenders {
             recent: Table::new(capacity),
             pinned: Mutex::new(Pinned { offenders: HashMap::new(), swept: Instant::now() }),
             capacity: capacity as usize,
-            any: AtomicBool::new(false),
+            started: Instant::now(),
+            last_end: AtomicU64::new(0),
         }
     }
 
-    /// Whether anybody has had a strike. Until then, requests need not even work out their id.
-    pub fn any(&self) -> bool {
-        self.any.load(Relaxed)
+    /// Whether anybody may be locked out now. If not, a request need not even work out its id.
+    pub fn any_locked_out(&self) -> bool {
+        let end = self.last_end.load(Relaxed);
+        end > 0 && self.started.elapsed() < Duration::from_millis(end)
     }
 
     pub fn lockout(&self, id: Id) -> Option<Lockout> {
@@ -105,8 +134,8 @@ impl Offenders {
         offender.lockout(Instant::now()).filter(|_| !offender.shared)
     }
 
-    pub fn strike(&self, id: Id, policy: &Strikes, at_once: bool) {
-        self.update(id, |offender, now| offender.strike(now, policy, at_once));
+    pub fn strike(&self, id: Id, policy: &Strikes, at_once: bool, text: Option<Fingerprint>) {
+        self.update(id, |offender, now| offender.strike(now, policy, at_once, text));
     }
 
     /// Takes Redis's word on a lock-out, so that it holds through an outage.
@@ -125,7 +154,8 @@ impl Offenders {
 
     pub fn clear_strikes(&self, id: Id) {
         if let Some(offender) = self.find(id) {
-            lock(&offender).strikes = Window::default();
+            let mut offender = lock(&offender);
+            (offender.strikes, offender.texts) = Default::default();
         }
     }
 
@@ -146,13 +176,11 @@ impl Offenders {
     }
 
     fn update(&self, id: Id, change: impl FnOnce(&mut Offender, Instant)) {
-        self.any.store(true, Relaxed);
         let now = Instant::now();
         let offender = self.find(id).unwrap_or_else(|| self.recent.get_or_default(id));
         change(&mut lock(&offender), now);
-        if lock(&offender).lockout(now).is_none() {
-            return;
-        }
+        let Some(lockout) = lock(&offender).lockout(now) else { return };
+        self.last_end.fetch_max((now + lockout.left - self.started).as_millis() as u64 + 1, Relaxed);
         let mut pinned = lock(&self.pinned);
         if pinned.offenders.len() >= self.capacity && now - pinned.swept >= SWEEP_EVERY {
             pinned.offenders.retain(|_, offender| lock(offender).lockout(now).is_some());
@@ -172,9 +200,9 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_flood_of_ids_is_bounded_and_flushes_no_lockout() {
         let (offenders, policy) = (Offenders::new(100), Strikes::default());
-        offenders.strike(Id(0), &policy, true);
+        offenders.strike(Id(0), &policy, true, None);
         for id in 1..=5_000 {
-            offenders.strike(Id(id), &policy, id % 2 == 0);
+            offenders.strike(Id(id), &policy, id % 2 == 0, None);
         }
         assert!(offenders.recent.len() <= 100);
         assert_eq!(lock(&offenders.pinned).offenders.len(), 100);
@@ -182,7 +210,7 @@ mod tests {
         assert!(offenders.lockout(Id(5_000)).is_some(), "a full table still locks newcomers out");
 
         tokio::time::advance(policy.window.0).await;
-        offenders.strike(Id(9_999), &policy, true);
+        offenders.strike(Id(9_999), &policy, true, None);
         assert_eq!(lock(&offenders.pinned).offenders.len(), 1);
     }
 }

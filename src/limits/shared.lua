@@ -38,6 +38,10 @@ local function wait(window, max)
   return time
 end
 
+local function write(window)
+  redis.call('SET', window.key, cmsgpack.pack(window.slots), 'PX', whole(window.length))
+end
+
 local function add(window, amount)
   local last, width = window.slots[#window.slots], window.length / SLOTS
   if last and math.floor(now / width) <= math.floor(last[1] / width) then
@@ -46,7 +50,7 @@ local function add(window, amount)
     table.insert(window.slots, { now, amount })
   end
   window.total = window.total + amount
-  redis.call('SET', window.key, cmsgpack.pack(window.slots), 'PX', whole(window.length))
+  write(window)
 end
 
 -- Returns the end of the latest lock-out, the strikes that led to it, and the lock-outs in a row.
@@ -65,8 +69,17 @@ local function lease(key, holder, length)
   redis.call('PEXPIRE', key, length)
 end
 
--- Every operation answers {verdict, milliseconds, strikes}.
-local OK = { 'ok', 0, 0 }
+-- Remembers a blocked text, and says whether it already has a strike in the window.
+local function repeats(key, text, window, most)
+  redis.call('ZREMRANGEBYSCORE', key, '-inf', whole(now - window))
+  if redis.call('ZADD', key, 'NX', whole(now), text) == 0 then return true end
+  redis.call('ZREMRANGEBYRANK', key, 0, -most - 1)
+  redis.call('PEXPIRE', key, whole(window))
+  return false
+end
+
+-- Every operation answers {verdict, milliseconds, strikes}. The milliseconds are the wait, or with 'ok' the time.
+local OK = { 'ok', now, 0 }
 local operations = {}
 
 -- Counts a request against every limit or against none. A max of 0 means no such limit.
@@ -94,6 +107,8 @@ function operations.admit()
     if time > 0 then return { 'requests', time, 0 } end
   end
   if max_concurrent > 0 then
+    -- The remaining arguments are leases that have ended, whose own release may come later.
+    for index = 13, #ARGV do redis.call('ZREM', leases_key, ARGV[index]) end
     redis.call('ZREMRANGEBYSCORE', leases_key, '-inf', whole(now))
     if redis.call('ZCARD', leases_key) >= max_concurrent then return { 'concurrent', 0, 0 } end
     lease(leases_key, holder, lease_length)
@@ -103,12 +118,14 @@ function operations.admit()
 end
 
 function operations.strike()
-  local lockout_key, strikes_key = unpack(KEYS)
+  local lockout_key, strikes_key, texts_key = unpack(KEYS)
   local max, window, at_once = number(2), number(3), number(4) == 1
   local escalation, longest, memory = number(5), number(6), number(7)
+  local text, most_texts = ARGV[8], number(9)
 
   local ends, locked_after, earlier = read_lockout(lockout_key)
   if ends > now then return { 'locked', ends - now, locked_after } end
+  if text ~= '' and repeats(texts_key, text, window, most_texts) and not at_once then return OK end
   local strikes = read(strikes_key, window)
   add(strikes, 1)
   local length = at_once and window or wait(strikes, max)
@@ -122,6 +139,19 @@ end
 
 function operations.spend()
   add(read(KEYS[1], number(2)), number(3))
+  return OK
+end
+
+-- Takes back a request that was counted at the given time, unless it has left the window.
+function operations.refund()
+  local window, at = read(KEYS[1], number(2)), number(3)
+  for _, slot in ipairs(window.slots) do
+    if slot[1] >= at and at + window.length > now then
+      slot[2] = math.max(slot[2] - 1, 0)
+      write(window)
+      break
+    end
+  end
   return OK
 end
 

@@ -1,3 +1,5 @@
+use std::net::IpAddr;
+
 use tokio::time::advance;
 
 use super::*;
@@ -76,6 +78,52 @@ async fn a_denied_request_counts_against_nothing() {
     assert_eq!(fixture.admit(ANN).await.err(), Some(denied));
     advance(MINUTE).await;
     fixture.admit(ANN).await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_the_second_step_denies_counts_against_nothing() {
+    let Fixture { limiter, settings: Settings { limits, strikes, .. } } =
+        Fixture::new("[limits]\nrequests = { max = 2 }\nconcurrent = { max = 1 }");
+    let before_body = async |caller| limiter.admit_before_body(&caller, &limits, &strikes).await;
+    limiter.strike(&ANN, &strikes, true).await;
+    assert!(before_body(ANN).await.err().unwrap().locked_out, "a header names the user in time");
+    let mut denied = Vec::new();
+    for _ in 0..5 {
+        let mut permit = before_body(ANONYMOUS).await.unwrap();
+        advance(Duration::from_secs(2)).await;
+        assert!(limiter.admit_after_body(&mut permit, &ANN, &limits, &strikes).await.unwrap_err().locked_out);
+        denied.push(permit);
+    }
+    for _ in 0..2 {
+        let mut permit = before_body(ANONYMOUS).await.unwrap();
+        limiter.admit_after_body(&mut permit, &ANONYMOUS, &limits, &strikes).await.unwrap();
+    }
+    assert_eq!(before_body(ANONYMOUS).await.err().unwrap().detail, "2 requests in 1m per key");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_limit_by_user_counts_once_whichever_step_learns_the_user() {
+    let Fixture { limiter, settings: Settings { limits, strikes, .. } } =
+        Fixture::new("limits.requests = { max = 2, by = 'user' }");
+    for (known_early, is_admitted) in [(ANN, true), (ANONYMOUS, true), (ANONYMOUS, false)] {
+        let mut permit = limiter.admit_before_body(&known_early, &limits, &strikes).await.unwrap();
+        assert_eq!(limiter.admit_after_body(&mut permit, &ANN, &limits, &strikes).await.is_ok(), is_admitted);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_same_text_is_one_strike_in_a_window() {
+    let Fixture { limiter, settings: Settings { strikes, .. } } =
+        Fixture::new("strikes = { max = 2, window = '10m' }");
+    let is_locked_after = async |text: &str| {
+        limiter.strike_for(&ANN, &strikes, false, Some(Fingerprint::of([text]))).await;
+        limiter.lockout(&ANN, &strikes).await.is_some()
+    };
+    for _ in 0..15 {
+        assert!(!is_locked_after("one").await);
+        advance(MINUTE).await;
+    }
+    assert!(is_locked_after("another").await, "the repeated text earned a new strike after ten minutes");
 }
 
 #[tokio::test(start_paused = true)]

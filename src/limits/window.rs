@@ -65,6 +65,15 @@ impl Window {
         self.total
     }
 
+    /// Takes back one that was counted at `at`, unless it has left the window.
+    pub fn refund(&mut self, at: Instant) {
+        let slot = self.slots.iter_mut().rfind(|slot| slot.first <= at);
+        if let Some(slot) = slot.filter(|slot| slot.amount > 0) {
+            slot.amount -= 1;
+            self.total -= 1;
+        }
+    }
+
     fn expire(&mut self, now: Instant, length: Duration) {
         while let Some(slot) = self.slots.pop_front_if(|slot| slot.last + length <= now) {
             self.total -= slot.amount;

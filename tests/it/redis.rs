@@ -1,5 +1,7 @@
 //! Replicas that share their counters through a real `redis-server`.
 
+mod topologies;
+
 use std::{
     fs,
     net::TcpListener,
@@ -26,9 +28,7 @@ struct Redis {
 impl Redis {
     /// Not started yet.
     fn new() -> Option<Self> {
-        // Below the ephemeral range, so that no connection takes the port while the server is down.
-        let mut ports = std::iter::repeat_with(|| fastrand::u16(12_000..30_000));
-        let port = ports.find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok())?;
+        let port = free_port();
         Some(Self { program: program("redis-server")?, folder: TempDir::new().unwrap(), port, child: None })
     }
 
@@ -44,12 +44,13 @@ impl Redis {
         fs::write(folder.join("redis.conf"), config).unwrap();
         fs::write(folder.join("log"), "").unwrap();
         let mut command = Command::new(&self.program);
-        let child = command.arg("redis.conf").current_dir(folder).stdin(Stdio::null()).spawn().unwrap();
+        command.arg("redis.conf").args(more_config.contains("sentinel ").then_some("--sentinel"));
+        let child = command.current_dir(folder).stdin(Stdio::null()).spawn().unwrap();
         let child = self.child.insert(child);
         eventually("Redis to start", async || {
             let log = fs::read_to_string(folder.join("log")).unwrap();
             assert!(child.try_wait().unwrap().is_none(), "Redis stopped: {log}");
-            log.contains("Ready to accept").then_some(())
+            (log.contains("Ready to accept") || log.contains("+monitor")).then_some(())
         })
         .await;
     }
@@ -74,6 +75,12 @@ impl Redis {
         );
         tokio::join!(Gateway::start(&upstream.url, &config), Gateway::start(&upstream.url, &config))
     }
+}
+
+/// Below the ephemeral range, so that no connection takes the port while the server is down.
+fn free_port() -> u16 {
+    let mut ports = std::iter::repeat_with(|| fastrand::u16(12_000..30_000));
+    ports.find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap()
 }
 
 impl Drop for Redis {
@@ -137,6 +144,20 @@ async fn places_are_shared_and_come_back_even_from_a_replica_that_died() {
     let _inherited = place(&other).await;
     // The older stream has outlived a lease by now, so it holds its place only if that was renewed.
     assert_eq!(admitted(&[&other], 1).await, 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn clients_within_the_concurrency_limit_are_never_refused() {
+    let Some(redis) = Redis::running().await else { return };
+    let upstream = Upstream::saying("Lisbon.").await;
+    let (one, other) = redis.replicas(&upstream, "limits.concurrent = { max = 4 }").await;
+    let client = async |_| {
+        for nth in 0..60 {
+            let answer = [&one, &one, &other][nth % 3].ask(Api::Chat, HELLO, nth % 2 == 0).await;
+            assert_eq!(answer.status, 200, "{answer:?}");
+        }
+    };
+    join_all((0..4).map(client)).await;
 }
 
 #[tokio::test]

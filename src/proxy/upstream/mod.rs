@@ -39,8 +39,13 @@ impl Upstream {
     pub fn new(settings: &config::Upstream) -> Result<Self, Problem> {
         Ok(Self {
             client: match settings.url.0.scheme_str() {
-                _ if settings.http2_only => Client::General(client(settings, Versions::Http2)?.into()),
+                _ if settings.http_version() == config::HttpVersion::Http2 => {
+                    Client::General(client(settings, Versions::Http2)?.into())
+                }
                 Some("http") => Client::Plain(Pool::new(&settings.url.0, settings.connect_timeout.0)),
+                _ if settings.http == config::HttpVersion::Http1 => {
+                    Client::General(client(settings, Versions::Http1)?.into())
+                }
                 _ => Client::General(client(settings, Versions::Negotiated)?.into()),
             },
             upgrade_client: OnceLock::new(),
