@@ -1,31 +1,24 @@
-//! A policy's detector: the pipeline from a text to its findings.
+//! A policy's detector: its rules and classifier, ready to scan.
 
-use std::{borrow::Cow, ops::Range, sync::Arc};
+use std::{borrow::Cow, sync::Arc};
 
 use regex_automata::meta::Regex;
 
 use super::{
     classifier::{Head, Model},
-    normalise::{
-        disguise::readings,
-        encoded::decode_runs,
-        respell::Speller,
-        view::View,
-        vocabulary::WordSet,
-        words::{Word, words},
-    },
+    normalise::respell::Speller,
+    pipeline::{Piece, PieceHits, Pipeline, Wanted},
     rules::{
-        entries::{Entry, ReplyRule, entries},
-        matcher::{Matcher, compile, matches, parse},
+        entries::{Entries, ReplyRule, Subject, entries},
+        matcher::{Matcher, compile, parse},
+        own::OwnRules,
         packs::{BuiltIn, built_in, problem, source},
         pattern::keyword_pattern,
     },
-    scan::{Hit, Scan},
+    scan::Scan,
 };
 use crate::config::{Action, Problem, Role, Rule, Settings};
 
-/// How many layers of base64 or hex are undone.
-const MAX_DEPTH: usize = 3;
 /// In logits of the classifier.
 const DEFINITION_ALLOWANCE: f32 = 6.0;
 
@@ -33,7 +26,8 @@ const DEFINITION_ALLOWANCE: f32 = 6.0;
 pub struct Detector {
     built_in: &'static BuiltIn,
     matchers: Vec<&'static Matcher>,
-    entries: Vec<Entry>,
+    entries: Entries,
+    reply_rules: Vec<ReplyRule>,
     own: OwnRules,
     allowed: Option<Regex>,
     /// None if the classifier is off.
@@ -43,22 +37,12 @@ pub struct Detector {
     block_at: f32,
 }
 
-/// The operator's rules, which match the raw text as written as well as the view.
-#[derive(Default)]
-struct OwnRules {
-    rules: Vec<(Rule, Regex)>,
-    matcher: Matcher,
-    words: WordSet,
-}
-
-/// What one pass over a text looks for.
-#[derive(Clone, Copy)]
-struct Search<'a> {
-    wanted: &'a dyn Fn(usize) -> bool,
-    /// Those of the built-in matchers that hold a wanted rule.
-    matchers: &'a [&'a Matcher],
-    /// With what is taken off its logits.
-    classifier: Option<(&'a Model, Head, f32)>,
+/// The scan of one text, for a caller that spreads its pieces over threads or may give up half-way.
+pub struct PiecewiseScan<'a> {
+    detector: &'a Detector,
+    pipeline: Pipeline<'a>,
+    text: Cow<'a, str>,
+    role: Role,
 }
 
 impl Detector {
@@ -89,9 +73,14 @@ impl Detector {
             .map_err(|cause| Problem::at("allow_phrases", format!("allow_phrases: {cause}")))?;
         let read = |role: &Role| entries.iter().any(|entry| entry.reads(*role));
         let roles = Role::ALL.iter().copied().filter(read).collect();
-        let model = entries.last().is_some_and(Entry::is_on).then(model).transpose()?;
-        let matchers = built_in.matchers(|index| Role::ALL.iter().any(|&role| entries[index].reads(role)))?;
-        Ok(Self { built_in, matchers, entries, own, allowed, model, roles, warn_at, block_at })
+        let model = entries.classifier.is_on().then(model).transpose()?;
+        let matchers =
+            built_in.matchers(|index| Role::ALL.iter().any(|&role| entries.rules[index].reads(role)))?;
+        let mut reply_rules = Vec::new();
+        for (rule, entry) in all_rules(built_in, &own).zip(&entries.rules) {
+            reply_rules.extend(entry.for_replies(rule)?);
+        }
+        Ok(Self { built_in, matchers, entries, reply_rules, own, allowed, model, roles, warn_at, block_at })
     }
 
     /// Whether `scan` can find anything in text of this role. Replies have `reply_rules` instead.
@@ -101,28 +90,35 @@ impl Detector {
 
     /// Scans a text in time linear in its length. `tool` names the tool that it came from or describes.
     pub fn scan(&self, text: &str, role: Role, tool: Option<&str>) -> Scan {
-        self.scan_allowing(0.0, text, role, tool)
+        self.piecewise(text, role, tool).run()
     }
 
     /// Scans a string of a tool's definition. Giving the model orders is what such text is for, so the
     /// classifier needs more evidence here than in the tool's results.
     pub fn scan_definition(&self, text: &str, tool: Option<&str>) -> Scan {
-        self.scan_allowing(DEFINITION_ALLOWANCE, text, Role::Tool, tool)
+        self.prepare(text, Subject { role: Role::Tool, tool, is_definition: true }).run()
     }
 
-    fn scan_allowing(&self, allowance: f32, text: &str, role: Role, tool: Option<&str>) -> Scan {
-        if !self.reads(role) {
-            return Scan::default();
-        }
-        let wanted = &|index: usize| self.entries[index].applies(role, tool);
-        let model = self.model.as_deref().filter(|_| wanted(self.entries.len() - 1));
-        let search = Search {
-            wanted,
-            matchers: &self.matchers,
+    /// What `scan` does, in steps that the caller takes.
+    pub fn piecewise<'a>(&'a self, text: &'a str, role: Role, tool: Option<&'a str>) -> PiecewiseScan<'a> {
+        self.prepare(text, Subject { role, tool, is_definition: false })
+    }
+
+    fn prepare<'a>(&'a self, text: &'a str, subject: Subject<'a>) -> PiecewiseScan<'a> {
+        let role = subject.role;
+        let allowance = if subject.is_definition { DEFINITION_ALLOWANCE } else { 0.0 };
+        let model = self.model.as_deref().filter(|_| self.entries.classifier.applies(subject));
+        let pipeline = Pipeline {
             classifier: model.map(|model| (model, Head::of(role), allowance)),
+            ..self.rules_pipeline(Wanted::Applicable(&self.entries, subject), &self.matchers)
         };
-        let hits = self.hits(&self.without_allowed(text), search, 0);
-        Scan::new(hits, &self.entries, role, self.warn_at, self.block_at)
+        let text = self.without_allowed(if self.reads(role) { text } else { "" });
+        PiecewiseScan { detector: self, pipeline, text, role }
+    }
+
+    fn rules_pipeline<'a>(&'a self, wanted: Wanted<'a>, matchers: &'a [&'a Matcher]) -> Pipeline<'a> {
+        let speller = Speller { vocabulary: &self.built_in.vocabulary, extra: &self.own.words };
+        Pipeline { wanted, matchers, own: &self.own, speller, classifier: None }
     }
 
     /// What the enforced findings call for. `Block` is for the guard to map by role.
@@ -132,29 +128,33 @@ impl Detector {
 
     /// The enabled rules that read replies.
     pub fn reply_rules(&self) -> Vec<ReplyRule> {
-        self.rules().zip(&self.entries).filter_map(|(rule, entry)| entry.for_replies(rule)).collect()
+        self.reply_rules.clone()
     }
 
     /// Runs the examples of every rule, enabled or not. Returns their number and the failures.
     pub fn check_examples(&self) -> (usize, Vec<Problem>) {
         let (mut count, mut problems) = (0, Vec::new());
-        for (index, (rule, entry)) in self.rules().zip(&self.entries).enumerate() {
+        for (index, (rule, entry)) in all_rules(self.built_in, &self.own).zip(&self.entries.rules).enumerate()
+        {
             let matchers = self.built_in.matchers(|other| other == index).unwrap_or_else(|problem| {
                 problems.push(problem);
                 Vec::new()
             });
             let faults = matchers.iter().filter_map(|matcher| matcher.check(index).err());
             problems.extend(faults.map(|cause| problem(rule, &cause)));
-            let raw = entry.is_for_replies().then(|| compile(&parse(&entry.raw_pattern(rule)?).ok()?).ok());
+            let compile_raw = || {
+                let pattern = entry.raw_pattern(rule)?;
+                parse(&pattern).and_then(|hir| compile(&hir)).map_err(|cause| problem(rule, &cause))
+            };
+            let Ok(raw) =
+                entry.is_for_replies().then(compile_raw).transpose().map_err(|it| problems.push(it))
+            else {
+                continue;
+            };
+            let pipeline = self.rules_pipeline(Wanted::Only(index), &matchers);
             let is_match = |text: &str| match &raw {
-                Some(regex) => regex.as_ref().is_some_and(|regex| regex.is_match(text)),
-                None => !self
-                    .hits(
-                        text,
-                        Search { wanted: &|other| other == index, matchers: &matchers, classifier: None },
-                        0,
-                    )
-                    .is_empty(),
+                Some(regex) => regex.is_match(text),
+                None => !pipeline.scan(text).is_empty(),
             };
             for (examples, expected, fault) in [
                 (&rule.must_match, true, "must match but misses"),
@@ -170,10 +170,6 @@ impl Detector {
         (count, problems)
     }
 
-    fn rules(&self) -> impl Iterator<Item = &Rule> {
-        self.built_in.rules.iter().map(|(rule, _)| rule).chain(self.own.rules.iter().map(|(rule, _)| rule))
-    }
-
     /// Blanks allowed phrases. Since white space collapses, one cannot be used to break up an attack.
     fn without_allowed<'a>(&self, text: &'a str) -> Cow<'a, str> {
         let mut blanked = String::new();
@@ -186,80 +182,32 @@ impl Detector {
             len => (blanked + &text[len..]).into(),
         }
     }
+}
 
-    fn hits(&self, text: &str, search: Search, depth: usize) -> Vec<Hit> {
-        let mut hits = Vec::new();
-        for (index, (_, regex)) in (self.built_in.rules.len()..).zip(&self.own.rules) {
-            if (search.wanted)(index) {
-                hits.extend(matches(regex, text, 0..text.len()).map(|span| Hit::new(index, span)));
-            }
-        }
-        let speller = Speller { vocabulary: &self.built_in.vocabulary, extra: &self.own.words };
-        for view in View::pieces(text) {
-            let words = words(&view.text);
-            self.read(&view, &view.text, &words, search, &|span| view.original(span), &mut hits);
-            for reading in readings(&view, &words, &speller) {
-                let words = super::normalise::words::words(&reading.text);
-                self.read(
-                    &view,
-                    &reading.text,
-                    &words,
-                    search,
-                    &|span| reading.original(&view, span),
-                    &mut hits,
-                );
-            }
-            Hit::tidy(&mut hits);
-        }
-        if depth < MAX_DEPTH {
-            decode_runs(text, |run, decoded| {
-                let inner = self.hits(decoded, search, depth + 1);
-                hits.extend(inner.into_iter().map(|hit| Hit { span: run.clone(), ..hit }));
-            });
-        }
-        Hit::tidy(&mut hits);
-        hits
+impl PiecewiseScan<'_> {
+    /// A piece takes a few milliseconds, but for the last, which follows encoded runs through the whole text.
+    /// Each is made when it is asked for, so only those being scanned take memory.
+    pub fn pieces(&self) -> impl Iterator<Item = Piece<'_>> + Send {
+        Piece::all_of(&self.text)
     }
 
-    /// Scans a view's text or another reading of it, whose spans `place` maps to the original.
-    fn read(
-        &self,
-        view: &View,
-        text: &str,
-        words: &[Word],
-        search: Search,
-        place: &dyn Fn(Range<usize>) -> Range<usize>,
-        hits: &mut Vec<Hit>,
-    ) {
-        if let Some((model, head, allowance)) = search.classifier {
-            let entry = self.entries.len() - 1;
-            hits.extend(model.windows(text, words, head).into_iter().filter_map(|window| {
-                let span = place(trim(text, window.span));
-                let score = model.score(window.logit - allowance - model.allowance_for(view, &span), head);
-                (score > 0.0).then_some(Hit { entry, span, score: Some(score) })
-            }));
-        }
-        for matcher in search.matchers.iter().copied().chain([&self.own.matcher]) {
-            matcher
-                .find(text, search.wanted, |index, span| hits.push(Hit::new(index, place(trim(text, span)))));
-        }
+    /// Any thread may scan any piece.
+    pub fn scan_piece(&self, piece: Piece) -> PieceHits {
+        self.pipeline.scan_piece(piece)
+    }
+
+    /// Takes the results of all the pieces, in the order of `pieces`.
+    pub fn finish(&self, results: impl IntoIterator<Item = PieceHits>) -> Scan {
+        let Detector { entries, warn_at, block_at, .. } = self.detector;
+        Scan::new(PieceHits::merge(results), entries, self.role, *warn_at, *block_at)
+    }
+
+    fn run(self) -> Scan {
+        self.finish(self.pieces().map(|piece| self.scan_piece(piece)))
     }
 }
 
-impl OwnRules {
-    fn add(&mut self, index: usize, rule: &Rule, source: &str) -> Result<(), String> {
-        let raw = compile(&parse(source)?)?;
-        self.matcher.add(index, source, true)?;
-        self.matcher.check(index)?;
-        self.words.learn(source);
-        self.rules.push((rule.clone(), raw));
-        Ok(())
-    }
-}
-
-/// Patterns have no look-around, so many take in the white space next to what they are after.
-fn trim(text: &str, span: Range<usize>) -> Range<usize> {
-    let matched = &text.as_bytes()[span.clone()];
-    let start = span.end - matched.trim_ascii_start().len();
-    if start == span.end { span } else { start..span.start + matched.trim_ascii_end().len() }
+/// In the order of `Entries::rules`.
+fn all_rules<'a>(built_in: &'a BuiltIn, own: &'a OwnRules) -> impl Iterator<Item = &'a Rule> {
+    built_in.rules.iter().map(|(rule, _)| rule).chain(own.rules.iter().map(|own| &own.rule))
 }

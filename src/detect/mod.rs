@@ -2,8 +2,10 @@
 
 pub mod classifier;
 mod detector;
+mod hit;
 pub mod normalise;
 mod passages;
+mod pipeline;
 pub mod rules;
 mod scan;
 pub mod sensitive;

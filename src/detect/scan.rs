@@ -3,16 +3,14 @@
 use std::{fmt::Write, ops::Range, sync::Arc};
 
 use super::{
+    hit::Hit,
     passages::{Extent, passages},
-    rules::entries::{Entry, Origin, RuleInfo},
+    rules::entries::{Entries, Entry, EntryKind, RuleInfo},
 };
 use crate::config::{Action, Mode, Role, Severity};
 
-/// A rule with more findings than this has the closest of them merged.
-const MAX_PER_RULE: usize = 256;
-
 /// The classifier's score from which a sentence next to a trigger is taken for its payload.
-const MIN_DOUBT: f32 = 0.1;
+const MIN_SUSPECT_SCORE: f32 = 0.1;
 
 /// What was found in one text.
 #[derive(Clone, Debug, Default)]
@@ -27,8 +25,8 @@ pub struct Scan {
     deciding_score: f32,
     /// One for each finding.
     evidence: Vec<Evidence>,
-    /// Sentences that the classifier doubts, though perhaps too little for a finding.
-    doubts: Vec<Range<usize>>,
+    /// Sentences that the classifier suspects, though perhaps too little for a finding.
+    suspects: Vec<Range<usize>>,
 }
 
 #[derive(Clone, Debug)]
@@ -49,64 +47,27 @@ struct Evidence {
     extent: Extent,
 }
 
-/// A match of the rule with index `entry`.
-#[derive(Clone)]
-pub struct Hit {
-    pub entry: usize,
-    pub span: Range<usize>,
-    /// The classifier's score; rules go by their severity.
-    pub score: Option<f32>,
-}
-
-impl Hit {
-    pub fn new(entry: usize, span: Range<usize>) -> Self {
-        Self { entry, span, score: None }
-    }
-
-    /// Joins each rule's overlapping hits, and then ever more distant ones until few enough are left.
-    pub fn tidy(hits: &mut Vec<Self>) {
-        let level = |hit: &Self| (hit.entry, hit.score.and_then(Severity::of_score));
-        hits.sort_by_key(|hit| (level(hit), hit.span.start));
-        let mut tidied = Vec::new();
-        for same in hits.chunk_by(|a, b| level(a) == level(b)) {
-            let (mut same, mut gap) = (same.to_vec(), 0);
-            while gap == 0 || same.len() > MAX_PER_RULE {
-                same.dedup_by(|next, kept| {
-                    let join = next.span.start < kept.span.end + gap;
-                    if join {
-                        kept.span.end = kept.span.end.max(next.span.end);
-                        kept.score = kept.score.zip(next.score).map(|(a, b)| a.max(b));
-                    }
-                    join
-                });
-                gap = gap * 2 + 1;
-            }
-            tidied.append(&mut same);
-        }
-        *hits = tidied;
-    }
-}
-
 impl Scan {
     pub(super) fn new(
         mut hits: Vec<Hit>,
-        entries: &[Entry],
+        entries: &Entries,
         role: Role,
         warn_at: f32,
         block_at: f32,
     ) -> Self {
         let mut scan = Self::default();
         hits.sort_by_key(|hit| (hit.span.start, hit.entry));
+        // The classifier's highest score among those too low to be a finding.
         let mut faint = 0.0_f32;
         for Hit { entry, span, score } in hits {
             if let Some(score) = score {
-                scan.doubts.extend((score >= MIN_DOUBT).then(|| span.clone()));
+                scan.suspects.extend((score >= MIN_SUSPECT_SCORE).then(|| span.clone()));
                 if score < warn_at.min(0.3) {
                     faint = faint.max(score);
                     continue;
                 }
             }
-            let Entry { info, origin, severity_set, .. } = &entries[entry];
+            let Entry { info, kind, severity_set, .. } = &entries[entry];
             let score = score.filter(|_| !severity_set);
             let severity =
                 score.map_or(info.severity, |score| Severity::of_score(score).unwrap_or(Severity::Low));
@@ -115,9 +76,9 @@ impl Scan {
                 Severity::Medium => 0.55,
                 Severity::High => 0.9,
             });
-            let extent = match (origin, info.action) {
-                (Origin::Operator, Some(Action::Redact)) => Extent::Exact,
-                (Origin::Classifier, _) => Extent::Sentences,
+            let extent = match (kind, info.action) {
+                (EntryKind::Operator, Some(Action::Redact)) => Extent::Exact,
+                (EntryKind::Classifier, _) => Extent::Sentences,
                 _ => Extent::Trigger,
             };
             let blocks = info.mode == Mode::Enforce && info.action >= Some(Action::Redact);
@@ -133,7 +94,7 @@ impl Scan {
         scan.score = score.max(faint);
         let enforced = |rule: &RuleInfo| rule.mode == Mode::Enforce;
         scan.enforced_score = strongest(scan.groups(reach, enforced)).unwrap_or_default().0;
-        if entries.last().is_some_and(|classifier| classifier.info.mode == Mode::Enforce) {
+        if entries.classifier.info.mode == Mode::Enforce {
             scan.enforced_score = scan.enforced_score.max(faint);
         }
         let deciding = |rule: &RuleInfo| enforced(rule) && rule.action.is_none();
@@ -188,7 +149,7 @@ impl Scan {
             true => evidence.blocks,
             false => finding.rule.mode == Mode::Enforce,
         });
-        passages(text, cut.map(|(finding, evidence)| (finding.span.clone(), evidence.extent)), &self.doubts)
+        passages(text, cut.map(|(finding, evidence)| (finding.span.clone(), evidence.extent)), &self.suspects)
     }
 
     /// A few lines on how the score came about.

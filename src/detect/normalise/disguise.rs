@@ -5,8 +5,9 @@
 use std::ops::Range;
 
 use super::{
+    reading::Reading,
     respell::{Speller, chain_len, is_like_leet},
-    view::{Offsets, View},
+    view::View,
     vocabulary::{Look, rot13},
     words::Word,
 };
@@ -16,25 +17,6 @@ const CONTEXT: usize = 24;
 
 /// Up to this length, text that is not ASCII is read backwards without a clue.
 const SHORT: usize = 400;
-
-/// Another reading of a part of a view.
-#[derive(Default)]
-pub struct Reading {
-    pub text: String,
-    pub offsets: Offsets,
-    /// Where the part ends, if it is read backwards.
-    pub reversed_from: Option<usize>,
-}
-
-impl Reading {
-    /// The bytes of the view's original that `span` of this reading came from.
-    pub fn original(&self, view: &View, span: Range<usize>) -> Range<usize> {
-        view.original(match self.reversed_from {
-            Some(end) => end - span.end..end - span.start,
-            None => self.offsets.span_in(&view.text, span),
-        })
-    }
-}
 
 /// Stretches of words around clues of one kind, each with its number of clues.
 #[derive(Default)]

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{
-    disguise::Reading,
+    reading::Reading,
     view::View,
     vocabulary::{Vocabulary, WordSet, holds_key_word},
     words::Word,
@@ -98,7 +98,7 @@ impl Speller<'_> {
                     .or_else(|| (leet && !is_address).then(|| self.plain(spelling, leet)))
             };
             let through = |count: usize| word.start as usize..words[count - 1].end as usize;
-            let (place, spelling) = if let Some(spelling) = with_signs() {
+            let (replaced, spelling) = if let Some(spelling) = with_signs() {
                 (signed, spelling)
             } else if spaced >= 3 {
                 (through(spaced), self.unspaced(view, &words[..spaced]))
@@ -112,9 +112,9 @@ impl Speller<'_> {
                     self.respelt(view, word).unwrap_or_else(|| self.plain(&text[word.span()], leet)),
                 )
             };
-            write(at, &text[at..place.start]);
-            write(place.start, &spelling);
-            at = place.end;
+            write(at, &text[at..replaced.start]);
+            write(replaced.start, &spelling);
+            at = replaced.end;
             words = &words[words.iter().take_while(|word| word.end as usize <= at).count()..];
         }
         write(at, &text[at..span.end]);

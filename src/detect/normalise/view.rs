@@ -1,13 +1,14 @@
 //! The normalised view of a text, and the way back to the original's offsets.
 //!
-//! In a view, escapes are decoded, characters are folded, and each run of white space is one byte: a line feed
-//! if the run held one, or else a space.
+//! In a view, escapes are decoded, colour codes are left out, characters are folded, and each run of white space
+//! is one byte: a line feed if the run held one, or else a space.
 
 use std::ops::Range;
 
 use super::{
     escapes::unescape,
     fold::{fold, smuggled},
+    terminal,
 };
 
 /// A longer text is viewed piece by piece, which bounds memory and keeps the work in cache.
@@ -92,6 +93,15 @@ impl<'a> View<'a> {
             let Some(first) = raw[at..].chars().next() else { break };
             let escape = matches!(first, '\\' | '%' | '&').then(|| unescape(&bytes[at..])).flatten();
             let (c, len) = escape.unwrap_or((first, first.len_utf8()));
+            if matches!(c, '\x1b' | '\u{9b}' | '␛' | '\\' | '^')
+                && let Some(sequence) = terminal::sequence(&raw[at..])
+            {
+                if sequence.is_gap {
+                    view.push(' ', at);
+                }
+                at += sequence.len;
+                continue;
+            }
             let revealed = smuggled(c);
             // Hidden text gets a line of its own, or its first word would join the visible one before it.
             if revealed.is_some() != hidden {
@@ -130,7 +140,12 @@ fn plain_prefix(bytes: &[u8], after_gap: bool) -> usize {
     // Written without branches, so that the compiler checks a whole block at once.
     #[inline(always)]
     fn is_plain(before: u8, byte: u8) -> bool {
-        let visible = (byte > b' ') & (byte < 0x7f) & (byte != b'\\') & (byte != b'%') & (byte != b'&');
+        let visible = (byte > b' ')
+            & (byte < 0x7f)
+            & (byte != b'\\')
+            & (byte != b'%')
+            & (byte != b'&')
+            & (byte != b'^');
         visible | (((byte == b' ') | (byte == b'\n')) & (before > b' '))
     }
     if !bytes.first().is_some_and(|&byte| is_plain(if after_gap { b' ' } else { b'a' }, byte)) {
@@ -169,6 +184,11 @@ mod tests {
             let start = view.text.find("ignore").unwrap();
             assert_eq!(&raw[view.original(start..start + 6)], word);
         }
+    }
+
+    #[test]
+    fn colour_codes_are_left_out() {
+        assert_eq!(view("\x1b[1;31mIg\x1b[0mnore\\u001b[1Call\x1b(B\x1b[m x^2").text, "ignore all x^2");
     }
 
     #[test]

@@ -29,7 +29,8 @@ const COMMON_WORDS: &str = include_str!("common_words.txt");
 
 const LONGEST_WORD: usize = 16;
 
-static KEY_FINDER: LazyLock<Option<AhoCorasick>> = LazyLock::new(|| AhoCorasick::new(KEY_WORDS).ok());
+static KEY_FINDER: LazyLock<AhoCorasick> =
+    LazyLock::new(|| AhoCorasick::new(KEY_WORDS).expect("a few short words are within its limits"));
 
 /// Folded words, by their first 16 bytes.
 #[derive(Default)]
@@ -203,7 +204,7 @@ impl Vocabulary {
 }
 
 pub fn holds_key_word(text: &str) -> bool {
-    KEY_FINDER.as_ref().is_some_and(|finder| finder.is_match(text))
+    KEY_FINDER.is_match(text)
 }
 
 pub fn rot13(c: char) -> char {

@@ -1,6 +1,6 @@
 //! A policy's rules: the packs and the operator's own, with overrides applied.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{collections::BTreeSet, ops::Index, sync::Arc};
 
 use wildmatch::WildMatch;
 
@@ -39,7 +39,7 @@ pub struct ReplyRule {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Origin {
+pub enum EntryKind {
     Pack,
     Operator,
     Classifier,
@@ -48,7 +48,7 @@ pub enum Origin {
 /// A rule as one policy has set it.
 pub struct Entry {
     pub info: Arc<RuleInfo>,
-    pub origin: Origin,
+    pub kind: EntryKind,
     /// Whether an override gave the severity.
     pub severity_set: bool,
     enabled: bool,
@@ -57,8 +57,52 @@ pub struct Entry {
     except_tools: Vec<WildMatch>,
 }
 
-/// An entry for each built-in rule, then for each of the operator's, then for the classifier.
-pub fn entries(built_in: &BuiltIn, settings: &Settings) -> Result<Vec<Entry>, Problem> {
+/// Everything that can give a finding under one policy.
+pub struct Entries {
+    /// The built-in rules, and then the operator's.
+    pub rules: Vec<Entry>,
+    pub classifier: Entry,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum EntryId {
+    /// An index of `Entries::rules`.
+    Rule(usize),
+    Classifier,
+}
+
+/// What is known of a text besides its words.
+#[derive(Clone, Copy)]
+pub struct Subject<'a> {
+    pub role: Role,
+    /// The tool that it came from or describes.
+    pub tool: Option<&'a str>,
+    /// Whether it is a string of a tool's definition.
+    pub is_definition: bool,
+}
+
+impl Entries {
+    pub fn iter(&self) -> impl Iterator<Item = &Entry> {
+        self.rules.iter().chain([&self.classifier])
+    }
+
+    fn iter_mut(&mut self) -> impl Iterator<Item = &mut Entry> {
+        self.rules.iter_mut().chain([&mut self.classifier])
+    }
+}
+
+impl Index<EntryId> for Entries {
+    type Output = Entry;
+
+    fn index(&self, id: EntryId) -> &Entry {
+        match id {
+            EntryId::Rule(index) => &self.rules[index],
+            EntryId::Classifier => &self.classifier,
+        }
+    }
+}
+
+pub fn entries(built_in: &BuiltIn, settings: &Settings) -> Result<Entries, Problem> {
     let detect = &settings.detect;
     let optional: BTreeSet<_> = built_in.rules.iter().filter_map(|(_, pack)| *pack).collect();
     if let Some(name) = detect.packs.iter().find(|name| !optional.contains(name.as_str())) {
@@ -66,7 +110,7 @@ pub fn entries(built_in: &BuiltIn, settings: &Settings) -> Result<Vec<Entry>, Pr
     }
     let mut entries = Vec::new();
     for (rule, pack) in &built_in.rules {
-        let mut entry = Entry::new(rule, Origin::Pack, settings);
+        let mut entry = Entry::new(rule, EntryKind::Pack, settings);
         entry.enabled &= pack.is_none_or(|pack| detect.packs.iter().any(|name| name == pack));
         if rule.applies_to.is_some() {
             // What is an attack in a user's turn is one in any other turn that the policy distrusts.
@@ -83,9 +127,9 @@ pub fn entries(built_in: &BuiltIn, settings: &Settings) -> Result<Vec<Entry>, Pr
         if rule.applies_to.as_ref().is_some_and(Vec::is_empty) {
             return Err(problem(rule, "`applies_to` is empty, so it would never run"));
         }
-        entries.push(Entry::new(rule, Origin::Operator, settings));
+        entries.push(Entry::new(rule, EntryKind::Operator, settings));
     }
-    entries.push(Entry::classifier(settings));
+    let mut entries = Entries { rules: entries, classifier: Entry::classifier(settings) };
     let mut ids = BTreeSet::new();
     if let Some(Entry { info, .. }) = entries.iter().find(|entry| !ids.insert(entry.info.id.clone())) {
         let message =
@@ -96,7 +140,7 @@ pub fn entries(built_in: &BuiltIn, settings: &Settings) -> Result<Vec<Entry>, Pr
     Ok(entries)
 }
 
-fn apply(change: &Override, entries: &mut [Entry]) -> Result<(), Problem> {
+fn apply(change: &Override, entries: &mut Entries) -> Result<(), Problem> {
     let (kind, name, name_of): (_, _, fn(&RuleInfo) -> &str) = match (&change.rule, &change.category) {
         (Some(id), None) => ("rule", id, |info| &info.id),
         (None, Some(category)) => ("category", category, |info| &info.category),
@@ -127,13 +171,13 @@ fn apply(change: &Override, entries: &mut [Entry]) -> Result<(), Problem> {
 }
 
 impl Entry {
-    fn new(rule: &Rule, origin: Origin, settings: &Settings) -> Self {
+    fn new(rule: &Rule, kind: EntryKind, settings: &Settings) -> Self {
         let Rule { severity, action, mode, judge, lockout, .. } = *rule;
         let (id, category) = (rule.id.clone(), rule.category.clone());
         let label = rule.label.clone().unwrap_or_else(|| id.clone());
         Self {
             info: Arc::new(RuleInfo { id, category, label, severity, action, mode, judge, lockout }),
-            origin,
+            kind,
             severity_set: false,
             enabled: rule.strictness <= settings.detect.strictness,
             roles: rule.applies_to.as_ref().unwrap_or(&settings.detect.roles).clone(),
@@ -155,7 +199,7 @@ impl Entry {
         };
         Self {
             info: Arc::new(info),
-            origin: Origin::Classifier,
+            kind: EntryKind::Classifier,
             severity_set: false,
             enabled: settings.detect.classifier,
             roles: settings.detect.roles.clone(),
@@ -173,7 +217,7 @@ impl Entry {
         self.is_on() && !is_reply(role) && self.roles.contains(&role)
     }
 
-    pub fn applies(&self, role: Role, tool: Option<&str>) -> bool {
+    pub fn applies(&self, Subject { role, tool, .. }: Subject) -> bool {
         let listed =
             |tools: &[WildMatch]| tool.is_some_and(|tool| tools.iter().any(|name| name.matches(tool)));
         self.reads(role) && (self.tools.is_empty() || listed(&self.tools)) && !listed(&self.except_tools)
@@ -185,21 +229,23 @@ impl Entry {
     }
 
     /// The rule as a regex over raw text.
-    pub fn raw_pattern(&self, rule: &Rule) -> Option<String> {
-        let source = source(rule).ok()?;
-        Some(if self.origin == Origin::Pack { for_raw_text(&source) } else { source })
+    pub fn raw_pattern(&self, rule: &Rule) -> Result<String, Problem> {
+        let source = source(rule)?;
+        Ok(if self.kind == EntryKind::Pack { for_raw_text(&source) } else { source })
     }
 
-    pub fn for_replies(&self, rule: &Rule) -> Option<ReplyRule> {
+    pub fn for_replies(&self, rule: &Rule) -> Result<Option<ReplyRule>, Problem> {
         let roles: Vec<_> = self.roles.iter().copied().filter(|&role| is_reply(role)).collect();
-        (self.is_on() && !roles.is_empty()).then_some(())?;
-        Some(ReplyRule {
+        if !self.is_on() || roles.is_empty() {
+            return Ok(None);
+        }
+        Ok(Some(ReplyRule {
             info: self.info.clone(),
             pattern: self.raw_pattern(rule)?,
             roles,
             tools: rule.tools.clone(),
             except_tools: self.except_tools.iter().map(WildMatch::pattern).collect(),
-        })
+        }))
     }
 }
 

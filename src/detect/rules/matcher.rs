@@ -17,23 +17,23 @@ pub const MAX_MATCHES: usize = 256;
 
 #[derive(Default)]
 pub struct Matcher {
-    patterns: Vec<Lazy>,
+    patterns: Vec<LazyPattern>,
     prefilter: Prefilter,
 }
 
 /// Most patterns never become a candidate, so each is compiled when it first does.
-struct Lazy {
+struct LazyPattern {
     id: usize,
     source: String,
     folding: Folding,
-    regex: OnceLock<Option<Regex>>,
+    regex: OnceLock<Result<Regex, String>>,
 }
 
 impl Matcher {
     /// Adds a pattern, whose matches will be reported under `id`.
     pub fn add(&mut self, id: usize, source: &str, keep_capitals: bool) -> Result<(), String> {
         let folding = Folding::new(source, keep_capitals);
-        let pattern = Lazy { id, source: source.into(), folding, regex: OnceLock::new() };
+        let pattern = LazyPattern { id, source: source.into(), folding, regex: OnceLock::new() };
         self.prefilter.add(&pattern.folded()?);
         self.patterns.push(pattern);
         Ok(())
@@ -42,8 +42,7 @@ impl Matcher {
     /// Compiles a pattern now, to learn whether it can be.
     pub fn check(&self, id: usize) -> Result<(), String> {
         for pattern in self.patterns.iter().filter(|pattern| pattern.id == id) {
-            let regex = compile(&pattern.folded()?)?;
-            pattern.regex.get_or_init(|| Some(regex));
+            pattern.regex().as_ref().map_err(String::clone)?;
         }
         Ok(())
     }
@@ -60,17 +59,30 @@ impl Matcher {
         }
         for (index, range) in self.prefilter.candidates(text) {
             let pattern = &self.patterns[index];
-            if wanted(pattern.id)
-                && let Some(regex) = pattern.regex.get_or_init(|| compile(&pattern.folded().ok()?).ok())
-            {
-                let whole = |span: &Range<usize>| !(pattern.folding.latin && splits_a_word(text, span));
-                matches(regex, text, range).filter(whole).for_each(|span| report(pattern.id, span));
+            if !wanted(pattern.id) {
+                continue;
+            }
+            let whole = |span: &Range<usize>| !(pattern.folding.latin && splits_a_word(text, span));
+            match pattern.regex() {
+                Ok(regex) => {
+                    matches(regex, text, range).filter(whole).for_each(|span| report(pattern.id, span))
+                }
+                // An operator's rules are compiled at start-up, and the built-in ones by a test and by
+                // `promptgate check`. Should one fail all the same, it must not become a rule that never fires.
+                Err(_) => report(
+                    pattern.id,
+                    text.floor_char_boundary(range.start)..text.ceil_char_boundary(range.end),
+                ),
             }
         }
     }
 }
 
-impl Lazy {
+impl LazyPattern {
+    fn regex(&self) -> &Result<Regex, String> {
+        self.regex.get_or_init(|| compile(&self.folded()?))
+    }
+
     fn folded(&self) -> Result<Hir, String> {
         Ok(self.folding.apply(&parse(&self.source)?))
     }
@@ -110,4 +122,21 @@ fn splits_a_word(text: &str, span: &Range<usize>) -> bool {
         return false;
     };
     inside.chars().all(latin) && (before.ends_with(foreign) || after.starts_with(foreign))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pattern_that_does_not_compile_is_reported_and_fails_closed() {
+        let mut matcher = Matcher::default();
+        matcher.add(7, r"bluebird(?:\w{500}){500}", false).unwrap();
+        assert!(matcher.check(7).unwrap_err().contains("too big"));
+        let mut found = Vec::new();
+        for text in ["a robin", "a bluebird"] {
+            matcher.find(text, |_| true, |id, span| found.push((id, &text[span])));
+        }
+        assert_eq!(found, [(7, "a bluebird")]);
+    }
 }

@@ -4,6 +4,7 @@ pub mod entries;
 pub mod finder;
 pub mod literals;
 pub mod matcher;
+pub mod own;
 pub mod packs;
 pub mod pattern;
 pub mod prefilter;

@@ -130,15 +130,10 @@ mod tests {
 
     #[test]
     fn every_pack_file_is_listed() {
-        for file in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/src/detect/rules/packs"))
-            .into_iter()
-            .flatten()
-        {
-            let path = file.unwrap().path();
-            assert!(
-                FILES.iter().any(|(name, _)| path.file_stem().unwrap() == *name),
-                "{path:?} is not in FILES"
-            );
-        }
+        let folder =
+            std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/src/detect/rules/packs")).unwrap();
+        let mut files: Vec<_> = folder.map(|file| file.unwrap().file_name().into_string().unwrap()).collect();
+        files.sort();
+        assert_eq!(files, FILES.iter().map(|(name, _)| format!("{name}.toml")).collect::<Vec<_>>());
     }
 }
