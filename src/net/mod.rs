@@ -1,16 +1,8 @@
-//! Outgoing HTTP and TLS, shared by the upstream, the judge, alerts and telemetry.
+//! Outgoing TCP and TLS, and the HTTP client of the judge, alerts and telemetry.
 
 mod client;
+mod error;
+mod tcp;
 mod tls;
 
-pub use self::{client::*, tls::*};
-
-pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
-
-/// An error and its causes on one line, since hyper's own messages say little.
-pub fn causes(error: &(dyn std::error::Error + 'static)) -> String {
-    let mut messages: Vec<_> =
-        std::iter::successors(Some(error), |e| e.source()).map(|e| e.to_string()).collect();
-    messages.dedup();
-    messages.join(": ")
-}
+pub use self::{client::*, error::*, tcp::*, tls::*};

@@ -178,7 +178,7 @@ impl Pump {
     }
 
     /// Adds whatever else has already arrived, so that a burst is checked and written once.
-    fn gather(&mut self, first: Result<Option<Bytes>, hyper::Error>) -> (Bytes, Ending) {
+    fn gather(&mut self, first: Result<Option<Bytes>, super::upstream::BodyError>) -> (Bytes, Ending) {
         let (mut batch, mut read) = (Vec::new(), Some(first));
         let ending = loop {
             match read {

@@ -1,5 +1,8 @@
 //! The two connections: TLS, HTTP/2, pooling, credentials, headers and failures.
 
+mod http2;
+mod nginx;
+
 use std::sync::Arc;
 
 use bytes::Bytes;

@@ -1,91 +1,174 @@
-//! The call to the model provider. Dropping its future or its body cancels the call.
+//! The client for the model provider: HTTP/1.1 and HTTP/2, with or without TLS.
+//!
+//! Dropping a call's future or its body cancels the call. A request is sent again only if the provider
+//! provably did not process it, since a completion is billed each time.
 
+mod download;
+mod http1;
+mod http2;
 pub(super) mod pool;
+mod socket;
+mod upload;
 
-use std::{
-    error::Error,
-    io,
-    sync::{Arc, OnceLock},
-    time::Duration,
-};
+use std::{error::Error, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use http::{Request, Response, header};
+use http::{HeaderValue, Request, Response, Uri, header, request::Parts};
 use http_body_util::BodyExt;
+use tokio::time::Instant;
 
-use self::pool::{CallError, Download, Pool};
+pub(super) use self::download::{BodyError, Download};
+use self::{
+    http2::StreamError,
+    pool::{Channel, ConnectError, Pool, is_timeout},
+    upload::Upload,
+};
 use super::{
-    Body,
+    body::Body,
     error::{Code, Failure},
+    headers,
 };
 use crate::{
     config::{self, Problem},
-    net::{ClientOptions, HttpClient, Versions, causes},
+    net::causes,
 };
+
+/// A request that this many new connections refuse as their first is given up. Other refusals are routine:
+/// a server that closes connections after so many requests refuses whichever come next.
+const MAX_FRESH_REFUSALS: u32 = 3;
+const LONGEST_RESEND_PAUSE: Duration = Duration::from_millis(100);
 
 pub(super) struct Upstream {
     settings: config::Upstream,
-    client: Client,
-    /// Upgrades need HTTP/1.1, which the other client may not have negotiated.
-    upgrade_client: OnceLock<Result<HttpClient<Body>, Problem>>,
+    pool: Arc<Pool>,
+    host: HeaderValue,
 }
 
-enum Client {
-    Plain(Arc<Pool>),
-    General(Box<HttpClient<Body>>),
+/// How one attempt failed.
+enum Attempt {
+    /// The request was not processed. `is_fresh` if nothing else had used the connection.
+    Unprocessed {
+        request: Box<(Parts, Upload)>,
+        cause: String,
+        is_fresh: bool,
+    },
+    Failed(Failure),
 }
 
 impl Upstream {
+    /// Must be called inside the runtime.
     pub fn new(settings: &config::Upstream) -> Result<Self, Problem> {
-        Ok(Self {
-            client: match settings.url.0.scheme_str() {
-                _ if settings.http_version() == config::HttpVersion::Http2 => {
-                    Client::General(client(settings, Versions::Http2)?.into())
-                }
-                Some("http") => Client::Plain(Pool::new(&settings.url.0, settings.connect_timeout.0)),
-                _ if settings.http == config::HttpVersion::Http1 => {
-                    Client::General(client(settings, Versions::Http1)?.into())
-                }
-                _ => Client::General(client(settings, Versions::Negotiated)?.into()),
-            },
-            upgrade_client: OnceLock::new(),
-            settings: settings.clone(),
-        })
-    }
-
-    /// Never retries a request that may have been sent, since a completion is billed each time.
-    pub async fn send(&self, request: Request<Body>) -> Result<Response<Download>, Failure> {
-        let call = async {
-            let client = match &self.client {
-                _ if request.headers().contains_key(header::UPGRADE) => {
-                    let client = self.upgrade_client.get_or_init(|| client(&self.settings, Versions::Http1));
-                    client.as_ref().map_err(|problem| CallError {
-                        while_connecting: true,
-                        cause: problem.clone().into(),
-                    })?
-                }
-                Client::General(client) => client,
-                Client::Plain(pool) => return pool.send(request).await,
-            };
-            match client.request(request).await {
-                Ok(response) => Ok(response.map(Download::from)),
-                Err(error) => Err(CallError { while_connecting: error.is_connect(), cause: error.into() }),
-            }
+        let url = &settings.url.0;
+        let host = match (url.scheme_str(), url.port_u16()) {
+            (Some("https"), Some(443)) | (Some("http"), Some(80)) => url.host(),
+            _ => url.authority().map(|authority| authority.as_str()),
         };
-        let answered = tokio::time::timeout(self.timeout(), call).await.map_err(|_| self.silence())?;
-        answered.map_err(|error| self.explain(error))
+        let host = headers::own_value(host.unwrap_or_default());
+        Ok(Self { pool: Pool::new(settings)?, host, settings: settings.clone() })
     }
 
-    fn explain(&self, CallError { while_connecting, cause }: CallError) -> Failure {
-        let (url, error): (_, &(dyn Error + 'static)) = (&self.settings.url, &*cause);
+    /// `request` has the upstream's full URL.
+    pub async fn send(&self, request: Request<Body>) -> Result<Response<Download>, Failure> {
+        tokio::time::timeout(self.timeout(), self.deliver(request)).await.map_err(|_| self.silence())?
+    }
+
+    async fn deliver(&self, request: Request<Body>) -> Result<Response<Download>, Failure> {
+        let (mut head, mut upload) = request.map(Upload::new).into_parts();
+        let (mut fresh_refusals, mut first_refusal) = (0, None::<Instant>);
+        loop {
+            // Connecting is boxed, so that the usual request does not carry the room for a handshake.
+            let channel = match head.headers.contains_key(header::UPGRADE) {
+                true => Box::pin(self.pool.connect_for_upgrade()).await,
+                false => match self.pool.take() {
+                    Some(channel) => Ok(channel),
+                    None => Box::pin(self.pool.connect()).await,
+                },
+            };
+            let cause = match self.attempt(channel.map_err(|it| self.unreachable(it))?, head, upload).await {
+                Ok(response) => return Ok(response),
+                Err(Attempt::Failed(failure)) => return Err(failure),
+                Err(Attempt::Unprocessed { request, cause, is_fresh }) => {
+                    (head, upload) = *request;
+                    fresh_refusals += u32::from(is_fresh);
+                    cause
+                }
+            };
+            let refused_for = first_refusal.map(|first| first.elapsed());
+            let is_late = refused_for.is_some_and(|time| time > self.settings.connect_timeout.0);
+            if fresh_refusals == MAX_FRESH_REFUSALS || is_late || !upload.rewind() {
+                return Err(
+                    self.unreachable(ConnectError::Failed(format!("it refused the request: {cause}")))
+                );
+            }
+            match refused_for {
+                Some(time) => Box::pin(tokio::time::sleep((time / 2).min(LONGEST_RESEND_PAUSE))).await,
+                None => first_refusal = Some(Instant::now()),
+            }
+        }
+    }
+
+    async fn attempt(
+        &self,
+        channel: Channel,
+        mut head: Parts,
+        mut upload: Upload,
+    ) -> Result<Response<Download>, Attempt> {
+        match channel {
+            Channel::Http2(sender, slot) => {
+                let is_fresh = slot.is_first();
+                match http2::send(sender, slot, &head, upload).await {
+                    Ok(response) => Ok(response.map(Download::http2)),
+                    Err(StreamError::Refused(cause, upload)) => Err(Attempt::Unprocessed {
+                        request: Box::new((head, *upload)),
+                        cause: cause.to_string(),
+                        is_fresh,
+                    }),
+                    Err(StreamError::Failed(cause)) => Err(Attempt::Failed(self.no_response(&*cause))),
+                }
+            }
+            Channel::Http1 { connection, is_reused } => {
+                let path = head.uri.path_and_query().cloned().map(Uri::from).unwrap_or_default();
+                let url = std::mem::replace(&mut head.uri, path);
+                let home = (!head.headers.contains_key(header::UPGRADE)).then(|| self.pool.idle.clone());
+                head.headers.insert(header::HOST, self.host.clone());
+                upload.stop_keeping();
+                let mut error = match connection.send(Request::from_parts(head, upload), home).await {
+                    Ok(response) => return Ok(response.map(Download::http1)),
+                    Err(error) => error,
+                };
+                let Some((mut head, upload)) = error.take_message().map(Request::into_parts) else {
+                    return Err(Attempt::Failed(self.no_response(error.error())));
+                };
+                head.uri = url;
+                head.headers.remove(header::HOST);
+                let cause = causes(error.error());
+                Err(Attempt::Unprocessed { request: Box::new((head, upload)), cause, is_fresh: !is_reused })
+            }
+        }
+    }
+
+    /// Nothing was processed, so the client may safely try again.
+    fn unreachable(&self, error: ConnectError) -> Failure {
+        let url = &self.settings.url;
+        match error {
+            ConnectError::TimedOut => {
+                Code::UpstreamTimeout.because(format!("the connection to the upstream {url} timed out"))
+            }
+            ConnectError::Failed(cause) => {
+                Code::UpstreamUnreachable.because(format!("the upstream {url} is unreachable: {cause}"))
+            }
+        }
+    }
+
+    /// The request may have been processed.
+    fn no_response(&self, error: &(dyn Error + 'static)) -> Failure {
+        let url = &self.settings.url;
         let mut chain = std::iter::successors(Some(error), |cause| (*cause).source());
-        let is_timeout = |cause: &io::Error| cause.kind() == io::ErrorKind::TimedOut;
-        if let Some(ours) = chain.clone().find_map(|cause| cause.downcast_ref::<Failure>()) {
+        // A relayed body reports its client's faults in our own type.
+        if let Some(ours) = chain.find_map(|cause| cause.downcast_ref::<Failure>()) {
             ours.clone()
-        } else if chain.any(|cause| cause.downcast_ref().is_some_and(is_timeout)) {
+        } else if is_timeout(error) {
             Code::UpstreamTimeout.because(format!("the connection to the upstream {url} timed out"))
-        } else if while_connecting {
-            Code::UpstreamUnreachable.because(format!("the upstream {url} is unreachable: {}", causes(error)))
         } else {
             Code::UpstreamError
                 .because(format!("the upstream {url} gave no valid response: {}", causes(error)))
@@ -108,7 +191,7 @@ impl Upstream {
     }
 }
 
-pub(super) fn broken(cause: &hyper::Error) -> Failure {
+pub(super) fn broken(cause: &(dyn Error + 'static)) -> Failure {
     Code::UpstreamError
         .because(format!("the connection to the upstream broke during its reply: {}", causes(cause)))
 }
@@ -126,9 +209,4 @@ where
         }
     }
     Ok(None)
-}
-
-fn client(settings: &config::Upstream, versions: Versions) -> Result<HttpClient<Body>, Problem> {
-    let (ca_file, connect_timeout) = (settings.ca_file.as_deref(), settings.connect_timeout.0);
-    ClientOptions { url: &settings.url.0, ca_file, connect_timeout, versions }.build()
 }

@@ -1,216 +1,206 @@
-//! Pooled HTTP/1.1 connections to a model server close by, each driven by the task that uses it.
+//! The connections to one upstream, in whichever HTTP version it speaks.
 //!
-//! hyper-util's client gives a connection a task of its own, which hands over one chunk of a stream for each
-//! switch between tasks. Driving it here lets a burst of events be read, checked and written at once.
+//! A request takes an idle HTTP/1.1 connection, or a stream of the oldest HTTP/2 connection that has room, so
+//! that newer ones fall idle and close when the load drops. If there is none, it needs a new connection. Where
+//! that may be HTTP/2, as many requests as the last one could carry wait for the same handshake, and the next
+//! request starts another. So a burst neither opens a connection for each request nor opens them one by one.
 
 use std::{
-    future::poll_fn,
     io,
-    pin::{Pin, pin},
-    sync::{Arc, Mutex, MutexGuard, PoisonError, Weak},
-    task::{Context, Poll, Waker},
+    sync::{Arc, Mutex, Weak},
     time::Duration,
 };
 
 use bytes::Bytes;
-use http::{HeaderValue, Request, Response, Uri, header};
-use hyper::{
-    body::{Frame, Incoming, SizeHint},
-    client::conn::http1,
+use futures_util::{
+    FutureExt,
+    future::{BoxFuture, Shared},
 };
-use hyper_util::rt::TokioIo;
-use tokio::{
-    io::{AsyncRead, AsyncReadExt, Join, ReadBuf},
-    net::tcp::{OwnedReadHalf, OwnedWriteHalf},
-    task::coop::unconstrained,
-    time::Instant,
-};
-use tower_service::Service;
+use h2::client::SendRequest;
+use tokio::time::{sleep, timeout};
 
+pub use super::download::Download;
+use super::{
+    http1::{self, IdleConnections},
+    http2,
+    socket::Dialer,
+};
 use crate::{
-    net::{BoxError, POOL_IDLE_PLAIN, tcp_connector},
-    proxy::Body,
+    config::{self, HttpVersion, Problem},
+    net::{BoxError, causes, idle_timeout},
+    sync::lock,
 };
 
-pub struct Pool {
-    url: Uri,
-    host: HeaderValue,
+/// The least that RFC 9113 advises servers to allow. It is assumed until one has said.
+const USUAL_STREAM_LIMIT: usize = 100;
+const SWEEP_EVERY: Duration = Duration::from_secs(1);
+
+pub(super) struct Pool {
+    dialer: Dialer,
+    version: HttpVersion,
     connect_timeout: Duration,
-    /// Oldest first, each with the time at which it fell idle.
-    idle: Mutex<Vec<(Link, Instant)>>,
+    idle_timeout: Duration,
+    pub idle: Arc<IdleConnections>,
+    state: Mutex<State>,
 }
 
-type Socket = TokioIo<Join<ShortReads, OwnedWriteHalf>>;
-
-/// hyper doubles a connection's buffer after each read that fills it, and an idle stream keeps that buffer.
-struct ShortReads(OwnedReadHalf);
-
-impl AsyncRead for ShortReads {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        const HYPERS_FIRST_BUFFER: u64 = 8_192;
-        Pin::new(&mut (&mut self.0).take(HYPERS_FIRST_BUFFER - 1)).poll_read(cx, buffer)
-    }
+struct State {
+    multiplexed: Vec<http2::Connection>,
+    /// How many requests the newest connection can carry at once; 1 for HTTP/1.1.
+    capacity: usize,
+    /// The newest shared handshake, and how many more requests may wait for it.
+    opening: Option<(Handshake, usize)>,
 }
 
-struct Link {
-    sender: http1::SendRequest<Body>,
-    /// `None` once it has ended.
-    connection: Option<Box<http1::Connection<Socket, Body>>>,
+type Handshake = Shared<BoxFuture<'static, Result<(), ConnectError>>>;
+
+/// Where one request can be sent.
+pub(super) enum Channel {
+    Http1 { connection: http1::Connection, is_reused: bool },
+    Http2(SendRequest<Bytes>, http2::Slot),
 }
 
-/// Why a call failed.
-pub struct CallError {
-    pub while_connecting: bool,
-    pub cause: BoxError,
+enum Opened {
+    Http1(http1::Connection),
+    Http2(http2::Connection),
+}
+
+#[derive(Clone)]
+pub(super) enum ConnectError {
+    TimedOut,
+    Failed(String),
 }
 
 impl Pool {
     /// Must be called inside the runtime.
-    pub fn new(url: &Uri, connect_timeout: Duration) -> Arc<Self> {
-        let host =
-            crate::proxy::headers::own_value(url.authority().map_or("", |authority| authority.as_str()));
-        let pool = Arc::new(Self { url: url.clone(), host, connect_timeout, idle: Mutex::default() });
-        tokio::spawn(close_stale(Arc::downgrade(&pool)));
-        pool
+    pub fn new(settings: &config::Upstream) -> Result<Arc<Self>, Problem> {
+        let version = match settings.http_version() {
+            HttpVersion::Auto if settings.url.0.scheme_str() == Some("http") => HttpVersion::Http1,
+            version => version,
+        };
+        let capacity = if version == HttpVersion::Http1 { 1 } else { USUAL_STREAM_LIMIT };
+        let idle_timeout = idle_timeout(&settings.url.0);
+        let pool = Arc::new(Self {
+            dialer: Dialer::new(settings)?,
+            version,
+            connect_timeout: settings.connect_timeout.0,
+            idle_timeout,
+            idle: Arc::new(IdleConnections::new(idle_timeout)),
+            state: Mutex::new(State { multiplexed: Vec::new(), capacity, opening: None }),
+        });
+        tokio::spawn(sweep(Arc::downgrade(&pool)));
+        Ok(pool)
     }
 
-    /// A request is tried again only if none of it was written.
-    pub async fn send(self: &Arc<Self>, mut request: Request<Body>) -> Result<Response<Download>, CallError> {
-        *request.uri_mut() = request.uri().path_and_query().cloned().map(Uri::from).unwrap_or_default();
-        request.headers_mut().insert(header::HOST, self.host.clone());
-        loop {
-            let (mut link, is_reused) = match self.take_idle() {
-                Some(link) => (link, true),
-                None => (
-                    Box::pin(self.connect())
-                        .await
-                        .map_err(|cause| CallError { while_connecting: true, cause })?,
-                    false,
-                ),
-            };
-            // Unconstrained, or a spent task budget would leave it waiting on the waker that does nothing.
-            let mut sent = pin!(unconstrained(link.sender.try_send_request(request)));
-            let response = poll_fn(|cx| {
-                link.drive(cx);
-                // Only the connection can complete it, and that has the real waker.
-                sent.as_mut().poll(&mut Context::from_waker(Waker::noop()))
-            });
-            match response.await {
-                Ok(response) => {
-                    return Ok(response.map(|body| Download {
-                        body,
-                        from: Some((link, self.clone())),
-                        ended: false,
-                    }));
-                }
-                Err(mut error) => match error.take_message().filter(|_| is_reused) {
-                    Some(unsent) => request = unsent,
-                    None => {
-                        return Err(CallError { while_connecting: false, cause: error.into_error().into() });
+    /// A channel on a connection that is already open.
+    pub fn take(&self) -> Option<Channel> {
+        let stream = (self.version != HttpVersion::Http1).then(|| lock(&self.state).reserve()).flatten();
+        stream.or_else(|| self.idle.take().map(|connection| Channel::Http1 { connection, is_reused: true }))
+    }
+
+    /// A channel on a new connection, within the connect timeout.
+    pub async fn connect(self: &Arc<Self>) -> Result<Channel, ConnectError> {
+        let connecting = async {
+            loop {
+                let handshake = {
+                    let mut state = lock(&self.state);
+                    if let Some(channel) = state.reserve() {
+                        return Ok(channel);
                     }
-                },
+                    (state.capacity > 1).then(|| self.join_handshake(&mut state))
+                };
+                match handshake {
+                    Some(handshake) => handshake.await?,
+                    None => match self.open(self.version).await? {
+                        Opened::Http1(connection) => {
+                            return Ok(Channel::Http1 { connection, is_reused: false });
+                        }
+                        opened => self.add(opened),
+                    },
+                }
+                if let Some(channel) = self.take() {
+                    return Ok(channel);
+                }
             }
+        };
+        timeout(self.connect_timeout, connecting).await.unwrap_or(Err(ConnectError::TimedOut))
+    }
+
+    /// A connection of its own for a request that switches protocols, which only HTTP/1.1 can.
+    pub async fn connect_for_upgrade(&self) -> Result<Channel, ConnectError> {
+        match self.open(HttpVersion::Http1).await? {
+            Opened::Http1(connection) => Ok(Channel::Http1 { connection, is_reused: false }),
+            Opened::Http2(_) => Err(ConnectError::Failed("it does not speak HTTP/1.1".into())),
         }
     }
 
-    async fn connect(&self) -> Result<Link, BoxError> {
-        let connecting = tokio::time::timeout(self.connect_timeout, tcp_connector().call(self.url.clone()));
-        let socket = connecting.await.map_err(|_| io::Error::from(io::ErrorKind::TimedOut))??;
-        let (reader, writer) = socket.into_inner().into_split();
-        let socket = TokioIo::new(tokio::io::join(ShortReads(reader), writer));
-        let (sender, connection) = http1::handshake(socket).await?;
-        Ok(Link { sender, connection: Some(Box::new(connection)) })
+    fn join_handshake(self: &Arc<Self>, state: &mut State) -> Handshake {
+        if let Some((handshake, room @ 1..)) = &mut state.opening {
+            *room -= 1;
+            return handshake.clone();
+        }
+        // A task of its own, so that it does not end with the request that started it.
+        let pool = self.clone();
+        let task = tokio::spawn(async move {
+            let added = pool.open(pool.version).await.map(|opened| pool.add(opened));
+            // Later requests must not wait for a handshake that is over. At worst one more is started.
+            lock(&pool.state).opening = None;
+            added
+        });
+        let handshake =
+            task.map(|ended| ended.unwrap_or_else(|cause| Err(ConnectError::Failed(cause.to_string()))));
+        state.opening.insert((handshake.boxed().shared(), state.capacity - 1)).0.clone()
     }
 
-    fn take_idle(&self) -> Option<Link> {
-        loop {
-            let (mut link, since) = self.idle().pop()?;
-            if since.elapsed() < POOL_IDLE_PLAIN && link.is_reusable() {
-                return Some(link);
+    async fn open(&self, version: HttpVersion) -> Result<Opened, ConnectError> {
+        let opening = async {
+            Ok::<_, BoxError>(match self.dialer.dial(version).await? {
+                (socket, true) => Opened::Http2(http2::Connection::open(socket).await?),
+                (socket, false) => Opened::Http1(http1::Connection::open(socket).await?),
+            })
+        };
+        let opened = timeout(self.connect_timeout, opening).await.map_err(|_| ConnectError::TimedOut)?;
+        opened.map_err(|cause| match is_timeout(&*cause) {
+            true => ConnectError::TimedOut,
+            false => ConnectError::Failed(causes(&*cause)),
+        })
+    }
+
+    fn add(&self, opened: Opened) {
+        let mut state = lock(&self.state);
+        match opened {
+            Opened::Http1(connection) => {
+                state.capacity = 1;
+                self.idle.put(connection);
+            }
+            Opened::Http2(connection) => {
+                state.capacity = connection.limit();
+                state.multiplexed.retain_mut(|other| other.is_wanted(self.idle_timeout));
+                state.multiplexed.push(connection);
             }
         }
-    }
-
-    fn idle(&self) -> MutexGuard<'_, Vec<(Link, Instant)>> {
-        self.idle.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-async fn close_stale(pool: Weak<Pool>) {
+impl State {
+    fn reserve(&mut self) -> Option<Channel> {
+        let (sender, slot) = self.multiplexed.iter_mut().find_map(http2::Connection::reserve)?;
+        Some(Channel::Http2(sender, slot))
+    }
+}
+
+pub(super) fn is_timeout(error: &(dyn std::error::Error + 'static)) -> bool {
+    let mut chain = std::iter::successors(Some(error), |cause| (*cause).source());
+    chain
+        .any(|cause| cause.downcast_ref::<io::Error>().is_some_and(|it| it.kind() == io::ErrorKind::TimedOut))
+}
+
+/// Closes the connections that have been idle too long, for as long as the pool lives.
+async fn sweep(pool: Weak<Pool>) {
     loop {
-        tokio::time::sleep(Duration::from_secs(1)).await;
+        sleep(SWEEP_EVERY).await;
         let Some(pool) = pool.upgrade() else { return };
-        let stale: Vec<_> =
-            pool.idle().extract_if(.., |(_, since)| since.elapsed() >= POOL_IDLE_PLAIN).collect();
-        // Closed here, with the lock released.
-        drop(stale);
-    }
-}
-
-impl Link {
-    /// The connection's errors reach the response or its body. Dropping it tells them of its end.
-    fn drive(&mut self, cx: &mut Context<'_>) {
-        self.connection.take_if(|connection| Pin::new(&mut **connection).poll(cx).is_ready());
-    }
-
-    /// Also notices that the server has closed it.
-    fn is_reusable(&mut self) -> bool {
-        self.drive(&mut Context::from_waker(Waker::noop()));
-        self.connection.is_some() && self.sender.is_ready()
-    }
-}
-
-/// The body of an upstream's response. Dropped unfinished, it closes its connection or resets its stream.
-pub struct Download {
-    body: Incoming,
-    /// The connection that it must drive, and where that goes back to.
-    from: Option<(Link, Arc<Pool>)>,
-    ended: bool,
-}
-
-impl From<Incoming> for Download {
-    fn from(body: Incoming) -> Self {
-        Self { body, from: None, ended: false }
-    }
-}
-
-impl hyper::body::Body for Download {
-    type Data = Bytes;
-    type Error = hyper::Error;
-
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        let Self { body, from, ended } = self.get_mut();
-        let Some((link, _)) = from else { return Pin::new(body).poll_frame(cx) };
-        let mut next = || Pin::new(&mut *body).poll_frame(&mut Context::from_waker(Waker::noop()));
-        let mut polled = next();
-        if polled.is_pending() {
-            link.drive(cx);
-            polled = next();
-        }
-        *ended |= matches!(polled, Poll::Ready(None));
-        polled
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
-    }
-}
-
-impl Drop for Download {
-    fn drop(&mut self) {
-        if let Some((mut link, pool)) = self.from.take()
-            && (self.ended || hyper::body::Body::is_end_stream(&self.body))
-            && (link.sender.is_ready() || link.is_reusable())
-        {
-            pool.idle().push((link, Instant::now()));
-        }
+        pool.idle.close_stale();
+        lock(&pool.state).multiplexed.retain_mut(|connection| connection.is_wanted(pool.idle_timeout));
     }
 }
