@@ -1,10 +1,13 @@
 //! A running gateway: its two listeners, reloading, and the drain.
 
-use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
+mod files;
+mod reload;
 
-use futures_util::FutureExt;
+use std::{net::SocketAddr, sync::Arc, time::Duration};
+
 use tokio::sync::{Notify, oneshot};
 
+use self::reload::{follow_config, warn_of_likely_mistakes};
 use crate::{
     admin::Admin,
     config::{self, Config, ConfigError, Settings, Tls},
@@ -12,8 +15,6 @@ use crate::{
     proxy::{self, Gateway, Listener},
 };
 
-/// How often the config's files are looked at. Polling sees a ConfigMap's symlink swap as it does any edit.
-const POLL: Duration = Duration::from_millis(250);
 const ADMIN_CONNECTIONS: usize = 256;
 
 /// Why a gateway could not start.
@@ -99,7 +100,7 @@ impl Server {
             () = serving => {}
             () = deadline => {}
             // Probes are answered to the end.
-            () = admin_listener.serve(&admin_limits, &gateway.metrics, admin_handler, std::future::pending::<()>()) => {}
+            () = admin_listener.evicting().serve(&admin_limits, &gateway.metrics, admin_handler, std::future::pending::<()>()) => {}
             () = follow_config(gateway.clone(), config, &reload) => {}
         }
         // Requests that were cut write their events as their tasks are dropped.
@@ -109,102 +110,5 @@ impl Server {
 
     pub(crate) fn config(&self) -> &Config {
         &self.config
-    }
-}
-
-async fn follow_config(gateway: Arc<Gateway>, started_with: Config, asked: &Notify) {
-    let mut files = started_with.files();
-    let (mut loaded, mut last_seen) = (stamps(&files), None);
-    // The file may have changed while the gateway was starting.
-    if started_with.source.is_stale() {
-        loaded.clear();
-    }
-    loop {
-        let is_asked = tokio::time::timeout(POLL, asked.notified()).await.is_ok();
-        let seen = stamps(&files);
-        // A file that is being written must first hold still, or its empty beginning would be loaded.
-        let has_settled = seen != loaded && last_seen.replace(seen.clone()).as_ref() == Some(&seen);
-        if !is_asked && !has_settled {
-            continue;
-        }
-        (loaded, last_seen) = (seen, None);
-        let (shared, old) = (gateway.clone(), started_with.clone());
-        let reloading = tokio::task::spawn_blocking(move || {
-            old.reread().and_then(|new| shared.reload(&new).map(|()| new))
-        });
-        match reloading.map(Result::ok).await {
-            Some(Ok(config)) => {
-                gateway.metrics.reload(true);
-                for setting in needs_restart(&started_with.root, &config.root) {
-                    tracing::warn!("`{setting}` has changed, which needs a restart to take effect");
-                }
-                warn_of_likely_mistakes(&config);
-                tracing::info!("config reloaded");
-                if config.files() != files {
-                    files = config.files();
-                    loaded = stamps(&files);
-                }
-            }
-            Some(Err(error)) => {
-                gateway.metrics.reload(false);
-                tracing::error!("reload failed, so the old config stays in force: {error}");
-            }
-            None => gateway.metrics.reload(false),
-        }
-    }
-}
-
-/// What tells that a file has changed: where its links lead, its time and its size.
-fn stamps(files: &[PathBuf]) -> Vec<Option<(PathBuf, std::time::SystemTime, u64)>> {
-    let stamp = |path: &PathBuf| {
-        let metadata = path.metadata().ok()?;
-        Some((path.canonicalize().ok()?, metadata.modified().ok()?, metadata.len()))
-    };
-    files.iter().map(stamp).collect()
-}
-
-fn needs_restart(old: &Settings, new: &Settings) -> impl Iterator<Item = &'static str> {
-    macro_rules! changed {
-        ($($section:ident . $key:ident),+) => {
-            [$((concat!(stringify!($section), ".", stringify!($key)), old.$section.$key != new.$section.$key)),+]
-        };
-    }
-    let settings = changed!(
-        server.listen,
-        server.tls,
-        server.max_buffered,
-        server.max_connections,
-        server.header_timeout,
-        server.write_timeout,
-        admin.listen,
-        admin.tls,
-        log.format,
-        log.level,
-        limits.redis,
-        limits.redis_nodes,
-        limits.redis_sentinel,
-        limits.redis_sentinel_password_env,
-        limits.redis_password_env,
-        limits.redis_ca_file,
-        limits.redis_timeout,
-        audit.url,
-        audit.url_env,
-        audit.retention
-    );
-    settings.into_iter().filter_map(|(name, has_changed)| has_changed.then_some(name))
-}
-
-fn warn_of_likely_mistakes(config: &Config) {
-    let listen = config.root.server.listen.0;
-    for (app, Settings { upstream, callers, .. }) in config.policies() {
-        if let Some(doubt) = upstream.doubt() {
-            tracing::warn!(app, "check the upstream {}: {doubt}", upstream.url);
-        }
-        if upstream.api_key_env.is_some() && callers.keys_env.is_none() && !listen.ip().is_loopback() {
-            tracing::warn!(
-                app,
-                "anyone who can reach {listen} can spend the provider's key; require client keys with `[callers] keys_env`"
-            );
-        }
     }
 }

@@ -133,6 +133,24 @@ async fn both_listeners_serve_tls_and_health_needs_no_telling() {
     assert!(run(&mut health, b"").status.success() && heads.lock().unwrap().is_empty());
 }
 
+#[tokio::test]
+async fn idle_and_stalled_connections_to_the_admin_port_do_not_fail_a_health_check() {
+    let gateway = Gateway::start("http://127.0.0.1:1/v1", "").await;
+    let stalled_upload = format!(
+        "POST /admin/api/scan HTTP/1.1\r\nhost: a\r\nauthorization: Bearer {ADMIN_TOKEN}\r\n\
+         content-type: application/json\r\ncontent-length: 9\r\n\r\n{{"
+    );
+    for opening in ["", "GET /healthz HTT", &stalled_upload] {
+        let mut open = Vec::new();
+        for _ in 0..300 {
+            open.push(crate::abuse_tools::dial(&gateway.admin_url, opening).await);
+        }
+        assert_eq!(gateway.admin_get("/healthz").await.status, 200, "{opening}");
+        let descriptors = fs::read_dir(format!("/proc/{}/fd", gateway.child.id())).map_or(0, Iterator::count);
+        assert!(descriptors < 300, "{descriptors} are open");
+    }
+}
+
 #[test]
 fn a_key_of_another_certificate_is_refused() {
     let (folder, other) =
@@ -153,6 +171,9 @@ async fn https_proxy_is_used_unless_no_proxy_names_the_upstream() {
         ("HTTPS_PROXY", "", true),
         ("https_proxy", "a.test", true),
         ("HTTPS_PROXY", "a.test, localhost", false),
+        ("HTTPS_PROXY", "*", false),
+        ("HTTPS_PROXY", &address_of(&url), false),
+        ("HTTPS_PROXY", "localhost:1", true),
     ] {
         let (proxy, heads) = connect_proxy(address_of(&url)).await;
         let gateway = Gateway::start_in(folder.clone(), &url, |command| {

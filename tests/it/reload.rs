@@ -1,6 +1,6 @@
 //! A changed config takes effect without a restart.
 
-use std::{fs, os::unix::fs::symlink, sync::Arc};
+use std::{fs, io::Write, os::unix::fs::symlink, sync::Arc};
 
 use serde_json::json;
 use tokio::sync::Notify;
@@ -55,6 +55,47 @@ async fn an_edit_is_picked_up_and_a_bad_one_leaves_the_old_policy() {
 }
 
 #[tokio::test]
+async fn an_emptied_file_leaves_the_old_policy_while_an_empty_one_at_the_start_means_the_defaults() {
+    let upstream = Upstream::saying(FINE).await;
+    let gateway = Gateway::start(&upstream.url, "").await;
+    let file = gateway.folder.path().join("gateway.toml");
+    gateway.signal("HUP");
+    reloaded(&gateway, 1).await;
+    fs::write(&file, banning("apples")).unwrap();
+    reloaded(&gateway, 2).await;
+
+    for (nth, blank) in (1..).zip(["# Our policy\n\n", ""]) {
+        fs::write(&file, blank).unwrap();
+        if blank.is_empty() {
+            gateway.signal("HUP");
+        }
+        let refusals = async || (gateway.output().matches("the file is empty").count() >= nth).then_some(());
+        eventually("the file to be refused", refusals).await;
+        assert_eq!(banned(&gateway).await, [true, false]);
+    }
+    fs::write(&file, "version = 1").unwrap();
+    reloaded(&gateway, 3).await;
+    assert_eq!(banned(&gateway).await, [false, false]);
+}
+
+#[tokio::test]
+#[cfg(target_os = "linux")]
+async fn a_file_is_not_read_until_its_writer_has_finished() {
+    let upstream = Upstream::saying(FINE).await;
+    let gateway = Gateway::start(&upstream.url, &banning("apples")).await;
+    let mut writer = fs::File::create(gateway.folder.path().join("gateway.toml")).unwrap();
+    writer.write_all(b"log.preview_chars = 100\n").unwrap();
+    gateway.signal("HUP");
+    // Long enough for several looks at the file. A slow machine can only hide a fault here, not fake one.
+    tokio::time::sleep(std::time::Duration::from_millis(1_500)).await;
+    writer.write_all(banning("pears").as_bytes()).unwrap();
+    drop(writer);
+    reloaded(&gateway, 1).await;
+    assert_eq!(banned(&gateway).await, [false, true]);
+    assert_eq!(gateway.output().matches("config reloaded").count(), 1);
+}
+
+#[tokio::test]
 async fn a_config_maps_symlink_swap_and_an_edited_rule_file_are_noticed() {
     let folder = Arc::new(tempfile::TempDir::new().unwrap());
     let at = |name: &str| folder.path().join(name);
@@ -98,7 +139,7 @@ async fn requests_under_way_keep_their_policy_and_counters_survive() {
         "TICKET-123456"
     );
 
-    rig.blocked(Chat.path(), &attack).await;
+    rig.blocked(Chat.path(), &with(Chat.request("And the bluebird?", false), json!({"user": "ann"}))).await;
     assert_eq!(rig.gateway.post(Chat.path(), &attack).await.error_code(), "too_many_violations");
     rig.gateway.ask(Chat, "The fifth", false).await;
     assert_eq!(rig.gateway.ask(Chat, "The sixth", false).await.error_code(), "rate_limited");

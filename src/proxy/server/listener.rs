@@ -1,6 +1,9 @@
 //! Accepting connections under a cap, serving HTTP/1.1 and HTTP/2 on them, and draining them.
 
-use std::{convert::Infallible, io, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
+use std::{
+    collections::VecDeque, convert::Infallible, future::poll_fn, io, net::SocketAddr, pin::pin, sync::Arc,
+    task::Poll, time::Duration,
+};
 
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -14,18 +17,12 @@ use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt},
     net::{TcpListener, TcpSocket, TcpStream},
     sync::{Semaphore, watch},
-    task::JoinSet,
+    task::{AbortHandle, JoinSet},
 };
 use tokio_rustls::TlsAcceptor;
 
-use super::watchdog::{STREAM_BUFFER, StreamExecutor, WatchedBody};
-use crate::{
-    config,
-    net::BoxError,
-    proxy::{Peer, error::Code},
-    telemetry::Metrics,
-    wire::Dialect,
-};
+use super::watchdog::{Peer, STREAM_BUFFER, StreamExecutor, WatchedBody};
+use crate::{config, net::BoxError, proxy::error::Code, telemetry::Metrics, wire::Dialect};
 
 const BACKLOG: u32 = 4_096;
 /// Also the largest request head.
@@ -36,6 +33,7 @@ const MAX_TURNED_AWAY: usize = 256;
 pub struct Listener {
     socket: TcpListener,
     tls: Option<TlsAcceptor>,
+    evicts: bool,
 }
 
 /// What all connections of a listener share.
@@ -51,7 +49,12 @@ impl Listener {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(cfg!(unix))?;
         socket.bind(address)?;
-        Ok(Self { socket: socket.listen(BACKLOG)?, tls: tls.map(Into::into) })
+        Ok(Self { socket: socket.listen(BACKLOG)?, tls: tls.map(Into::into), evicts: false })
+    }
+
+    /// At the cap, closes an old connection rather than turn the new one away, which may be a health check.
+    pub fn evicting(self) -> Self {
+        Self { evicts: true, ..self }
     }
 
     pub fn address(&self) -> io::Result<SocketAddr> {
@@ -77,8 +80,10 @@ impl Listener {
         http.http2().initial_stream_window_size(256 << 10).initial_connection_window_size(2 << 20);
         let (drain, draining) = watch::channel(false);
         let shared = Arc::new(Shared { handler, http, tls: self.tls, draining });
-        let places = Arc::new(Semaphore::new(limits.max_connections.min(Semaphore::MAX_PERMITS)));
-        let (idle, unread) = (limits.header_timeout.0, limits.write_timeout.0);
+        let cap = if self.evicts { usize::MAX } else { limits.max_connections };
+        let permits = Arc::new(Semaphore::new(cap.min(Semaphore::MAX_PERMITS)));
+        let mut evictable = VecDeque::new();
+        let (idle, stalled) = (limits.header_timeout.0, limits.write_timeout.0);
 
         let (mut connections, mut turned_away, mut stop) = (JoinSet::new(), JoinSet::new(), pin!(stop));
         loop {
@@ -97,7 +102,7 @@ impl Listener {
                     continue;
                 }
             };
-            let Ok(place) = places.clone().try_acquire_owned() else {
+            let Ok(permit) = permits.clone().try_acquire_owned() else {
                 metrics.shed("connections");
                 if turned_away.len() < MAX_TURNED_AWAY {
                     turned_away.spawn(tokio::time::timeout(
@@ -107,15 +112,20 @@ impl Listener {
                 }
                 continue;
             };
-            let (shared, peer) = (shared.clone(), Peer::new(address.ip(), place));
-            connections.spawn(async move {
+            let (shared, peer) = (shared.clone(), Peer::new(address.ip(), permit));
+            let evictable_peer = self.evicts.then(|| peer.clone());
+            let task = connections.spawn(async move {
                 tokio::select! {
                     biased;
                     // A connection's errors are the client's business: it went away, or does not speak HTTP.
                     _ = shared.accept(socket, &peer) => {}
-                    () = peer.overdue(idle, unread) => {}
+                    () = peer.overdue(idle, stalled) => {}
                 }
             });
+            if let Some(peer) = evictable_peer {
+                make_room(&mut evictable, limits.max_connections);
+                evictable.push_back((peer, task));
+            }
         }
         drop(self.socket);
         drain.send_replace(true);
@@ -153,12 +163,31 @@ where
         });
         let mut connection = pin!(self.http.serve_connection_with_upgrades(TokioIo::new(io), service));
         let mut draining = self.draining.clone();
+        let mut drain = pin!(draining.wait_for(|draining| *draining).map(drop));
+        // Polling a watch takes a lock. This task's waker stays the same, so once is enough until it changes.
+        let mut is_registered = false;
+        let drain = poll_fn(|cx| match std::mem::replace(&mut is_registered, true) {
+            true if matches!(self.draining.has_changed(), Ok(false)) => Poll::Pending,
+            _ => drain.as_mut().poll(cx),
+        });
         tokio::select! {
             biased;
             result = connection.as_mut() => return result,
-            _ = draining.wait_for(|draining| *draining) => connection.as_mut().graceful_shutdown(),
+            () = drain => connection.as_mut().graceful_shutdown(),
         }
         connection.await
+    }
+}
+
+/// Closes one of the `open` connections, oldest first, if they are at the cap. An idle one is preferred, but
+/// only in the older half: a new connection is idle too until its request has been read.
+fn make_room(open: &mut VecDeque<(Peer, AbortHandle)>, cap: usize) {
+    open.retain(|(_, task)| !task.is_finished());
+    if open.len() >= cap {
+        let idle = open.iter().take(cap / 2).position(|(peer, _)| peer.is_idle());
+        if let Some((_, task)) = open.remove(idle.unwrap_or(0)) {
+            task.abort();
+        }
     }
 }
 
@@ -169,7 +198,7 @@ async fn turn_away(socket: TcpStream, tls: Option<TlsAcceptor>) -> io::Result<()
             .because("the gateway has as many connections as `server.max_connections` allows");
         let body = failure.envelope(Dialect::Chat, &id).body().to_string();
         let head = "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\nconnection: close\r\n\
-                    retry-after: 1\r\nx-should-retry: false";
+                    retry-after: 1";
         let length = body.len();
         io.write_all(
             format!("{head}\r\nx-promptgate-request-id: {id}\r\ncontent-length: {length}\r\n\r\n{body}")

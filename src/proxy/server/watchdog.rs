@@ -35,10 +35,10 @@ pub const STREAM_BUFFER: usize = 64 << 10;
 
 tokio::task_local! {
     /// When the body of this task's HTTP/2 stream handed over data, if it has not been asked for more.
-    static UNREAD_SINCE: Cell<Option<Instant>>;
+    static STALLED_SINCE: Cell<Option<Instant>>;
 }
 
-/// The client of a connection. The connection keeps its place under the cap while any clone lives.
+/// The client of a connection. The connection counts against the cap while any clone lives.
 #[derive(Clone)]
 pub struct Peer {
     pub address: IpAddr,
@@ -49,28 +49,32 @@ struct Activity {
     requests: AtomicUsize,
     socket_full: AtomicBool,
     progressed: AtomicBool,
-    _place: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 impl Peer {
-    pub fn new(address: IpAddr, place: OwnedSemaphorePermit) -> Self {
+    pub fn new(address: IpAddr, permit: OwnedSemaphorePermit) -> Self {
         let (requests, socket_full, progressed) = Default::default();
-        Self { address, activity: Arc::new(Activity { requests, socket_full, progressed, _place: place }) }
+        Self { address, activity: Arc::new(Activity { requests, socket_full, progressed, _permit: permit }) }
     }
 
-    /// Returns when the connection has been idle for `idle`, or unread for `unread`.
-    pub async fn overdue(&self, idle: Duration, unread: Duration) {
+    /// Returns when the connection has been idle for `idle`, or its client has read nothing for `stalled`.
+    pub async fn overdue(&self, idle: Duration, stalled: Duration) {
         let (activity, mut since) = (&self.activity, Instant::now());
         loop {
-            tokio::time::sleep(idle.min(unread) / 4).await;
-            let is_unread = activity.socket_full.load(Relaxed);
-            let is_working = !is_unread && activity.requests.load(Relaxed) > 0;
+            tokio::time::sleep(idle.min(stalled) / 4).await;
+            let is_stalled = activity.socket_full.load(Relaxed);
+            let is_working = !is_stalled && activity.requests.load(Relaxed) > 0;
             if activity.progressed.swap(false, Relaxed) || is_working {
                 since = Instant::now();
-            } else if since.elapsed() >= if is_unread { unread } else { idle } {
+            } else if since.elapsed() >= if is_stalled { stalled } else { idle } {
                 return;
             }
         }
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.activity.requests.load(Relaxed) == 0
     }
 
     /// Counts a request as under way until the result is dropped.
@@ -101,13 +105,13 @@ pub struct StreamExecutor(pub Duration);
 
 impl<F: Future<Output = ()> + Send + 'static> Executor<F> for StreamExecutor {
     fn execute(&self, stream: F) {
-        let unread = self.0;
+        let stalled = self.0;
         let overdue = async move {
-            while UNREAD_SINCE.with(Cell::get).is_none_or(|since| since.elapsed() < unread) {
-                tokio::time::sleep(unread / 4).await;
+            while STALLED_SINCE.with(Cell::get).is_none_or(|since| since.elapsed() < stalled) {
+                tokio::time::sleep(stalled / 4).await;
             }
         };
-        tokio::spawn(UNREAD_SINCE.scope(Cell::new(None), async {
+        tokio::spawn(STALLED_SINCE.scope(Cell::new(None), async {
             tokio::select! {
                 biased;
                 () = stream => {}
@@ -142,7 +146,8 @@ impl<B: Body<Data = Bytes> + Unpin> Body for WatchedBody<B> {
             true => Pin::new(&mut self.body).poll_frame(cx),
             false => Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.rest))))),
         };
-        let is_http2 = UNREAD_SINCE.try_with(|since| since.set(polled.is_ready().then(Instant::now))).is_ok();
+        let is_http2 =
+            STALLED_SINCE.try_with(|since| since.set(polled.is_ready().then(Instant::now))).is_ok();
         if is_http2
             && let Poll::Ready(Some(Ok(frame))) = &mut polled
             && let Some(data) = frame.data_mut().filter(|data| data.len() > STREAM_BUFFER)
