@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use ring::digest;
+use serde::{Deserialize, Serialize};
 
 use crate::config::{By, Strikes};
 
@@ -14,6 +15,21 @@ pub struct Caller<'a> {
     pub key_id: &'a str,
     pub user: Option<&'a str>,
     pub address: IpAddr,
+}
+
+/// A caller whose strike began a lock-out.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct LockedOut {
+    pub app: String,
+    pub key_id: String,
+    pub user: Option<String>,
+    pub address: IpAddr,
+}
+
+impl From<&Caller<'_>> for LockedOut {
+    fn from(&Caller { app, key_id, user, address }: &Caller) -> Self {
+        Self { app: app.into(), key_id: key_id.into(), user: user.map(Into::into), address }
+    }
 }
 
 /// Whose counter it is: the same on every replica, of fixed size, and not open to chosen collisions.

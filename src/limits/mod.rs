@@ -14,12 +14,16 @@ mod tests;
 mod topology;
 mod window;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    collections::VecDeque,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use tokio::time::Instant;
 
 pub use self::{
-    caller::{Caller, Fingerprint},
+    caller::{Caller, Fingerprint, LockedOut},
     plan::Denied,
     window::Window,
 };
@@ -30,8 +34,11 @@ use self::{
 };
 use crate::{
     config::{By, Limits, Problem, Strikes},
+    sync::lock,
     telemetry::Metrics,
 };
+
+const LISTED_LOCKOUTS: usize = 1_000;
 
 /// The process's counters. Limits come with each call, so counts outlive a reload.
 pub struct Limiter(Arc<Counters>);
@@ -39,6 +46,8 @@ pub struct Limiter(Arc<Counters>);
 struct Counters {
     local: Local,
     shared: Option<Shared>,
+    /// The latest lock-outs that began here, newest first.
+    listed: Mutex<VecDeque<LockedOut>>,
 }
 
 /// An admitted request. It counts against the concurrency limit until it is dropped.
@@ -62,7 +71,7 @@ impl Limiter {
     /// Must be called inside the runtime. Redis is connected in the background.
     pub fn new(config: &Limits, metrics: Arc<Metrics>) -> Result<Self, Problem> {
         let shared = config.redis.as_ref().map(|url| Shared::start(url, config, metrics)).transpose()?;
-        Ok(Self(Arc::new(Counters { local: Local::new(), shared })))
+        Ok(Self(Arc::new(Counters { local: Local::new(), shared, listed: Mutex::default() })))
     }
 
     /// Checks for a lock-out and then the limits, in one step. A denied request counts against nothing.
@@ -141,6 +150,32 @@ impl Limiter {
         if let Some(lockout) = verdict {
             offenders.adopt(id, lockout);
         }
+        if let Some(lockout) = offenders.lockout(id) {
+            Box::pin(self.list(caller.into(), lockout.left)).await;
+        }
+    }
+
+    /// The callers of the latest lock-outs, on any replica. Some may have ended since: `lockout` tells.
+    #[allow(dead_code)]
+    pub async fn lockouts(&self) -> Vec<LockedOut> {
+        let mut all = Vec::from(lock(&self.0.listed).clone());
+        if let Some(shared) = &self.0.shared {
+            let elsewhere = shared.lockouts().await;
+            all.retain(|caller| !elsewhere.contains(caller));
+            all.splice(..0, elsewhere);
+        }
+        all.truncate(LISTED_LOCKOUTS);
+        all
+    }
+
+    async fn list(&self, caller: LockedOut, left: Duration) {
+        if let Some(shared) = &self.0.shared {
+            shared.list_lockout(&caller, left, LISTED_LOCKOUTS).await;
+        }
+        let mut listed = lock(&self.0.listed);
+        listed.retain(|other| *other != caller);
+        listed.push_front(caller);
+        listed.truncate(LISTED_LOCKOUTS);
     }
 
     /// Notes a clean prompt, which wipes the caller's strikes if the policy says so.
@@ -174,7 +209,7 @@ impl Limiter {
         strikes: &Strikes,
         wanted: fn(By) -> bool,
     ) -> Result<Option<Admission>, Denied> {
-        let Counters { local, shared } = &*self.0;
+        let Counters { local, shared, .. } = &*self.0;
         let may_be_locked_out = shared.is_some() || local.offenders.any_locked_out();
         let plan = Plan::new(caller, limits, may_be_locked_out.then_some(strikes), wanted);
         if plan.offender.is_none() && plan.counts_nothing() {

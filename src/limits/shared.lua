@@ -78,7 +78,7 @@ local function repeats(key, text, window, most)
   return false
 end
 
--- Every operation answers {verdict, milliseconds, strikes}. The milliseconds are the wait, or with 'ok' the time.
+-- An operation on counters answers {verdict, milliseconds, strikes}. The milliseconds are the wait, or with 'ok' the time.
 local OK = { 'ok', now, 0 }
 local operations = {}
 
@@ -168,6 +168,20 @@ end
 function operations.forget()
   redis.call('DEL', unpack(KEYS))
   return OK
+end
+
+-- Who is locked out, for the dashboard: a sorted set by the end of the lock-out.
+function operations.list()
+  local key, caller, left, most = KEYS[1], ARGV[2], number(3), number(4)
+  redis.call('ZADD', key, whole(now + left), caller)
+  redis.call('ZREMRANGEBYSCORE', key, '-inf', whole(now))
+  redis.call('ZREMRANGEBYRANK', key, 0, -most - 1)
+  if redis.call('PTTL', key) < left then redis.call('PEXPIRE', key, whole(left)) end
+  return OK
+end
+
+function operations.listed()
+  return redis.call('ZREVRANGEBYSCORE', KEYS[1], '+inf', whole(now))
 end
 
 -- It writes, because a read-only or full Redis still answers PING.

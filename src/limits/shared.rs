@@ -6,11 +6,11 @@ use std::{
     time::Duration,
 };
 
-use redis::{Script, ScriptInvocation};
+use redis::{FromRedisValue, Script, ScriptInvocation, ToRedisArgs};
 use tokio::{runtime::Handle, sync::oneshot};
 
 use super::{
-    caller::{Fingerprint, Id},
+    caller::{Fingerprint, Id, LockedOut},
     link::Link,
     offenders::{Lockout, REMEMBERED_TEXTS},
     plan::{Plan, Refusal},
@@ -77,6 +77,29 @@ impl Shared {
         };
         let link = Link::start(url, config, probe, metrics.clone())?;
         Ok(Self(Arc::new(Inner { link, runtime: Handle::current(), metrics, ended: Mutex::default() })))
+    }
+
+    pub async fn list_lockout(&self, caller: &LockedOut, left: Duration, most: usize) {
+        let caller = serde_json::to_string(caller).unwrap_or_default();
+        self.run::<redis::Value>("list", "lockouts", (caller, millis(left), most)).await;
+    }
+
+    /// The one that ends last comes first.
+    pub async fn lockouts(&self) -> Vec<LockedOut> {
+        let listed: Vec<String> = self.run("listed", "lockouts", 0).await.unwrap_or_default();
+        listed.iter().filter_map(|caller| serde_json::from_str(caller).ok()).collect()
+    }
+
+    /// Runs an operation on one key that belongs to no app.
+    async fn run<T: FromRedisValue>(
+        &self,
+        operation: &str,
+        key: &str,
+        arguments: impl ToRedisArgs,
+    ) -> Option<T> {
+        let mut script = SCRIPT.arg(operation);
+        script.key(format!("{PREFIX}:{key}")).arg(arguments);
+        self.0.link.run(|_| script).await
     }
 
     pub fn of(&self, app: &str) -> AppCounters {

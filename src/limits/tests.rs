@@ -194,6 +194,7 @@ async fn a_honeypot_locks_out_at_once_and_an_operator_can_unlock() {
     let Fixture { limiter, settings: Settings { strikes, .. } } = Fixture::new("");
     limiter.strike(&ANN, &strikes, true).await;
     assert_eq!(limiter.lockout(&ANN, &strikes).await, Some(10 * MINUTE));
+    assert_eq!(limiter.lockouts().await, [LockedOut::from(&ANN)]);
     limiter.unlock(&ANN, &strikes).await;
     assert_eq!(limiter.lockout(&ANN, &strikes).await, None);
 }
