@@ -1,17 +1,17 @@
 //! `promptgate eval`: recall and false positives on labelled rows.
 
 use std::{
-    fs::File,
-    io::{self, BufReader, Write},
-    path::{Path, PathBuf},
+    io::{self, Write},
+    path::PathBuf,
     process::ExitCode,
     time::Instant,
 };
 
 use serde_json::json;
 
+use super::rows::{self, Columns};
 use crate::{
-    config::{Config, text_lines, with_likely_cause},
+    config::Config,
     detect::{Detector, Scan},
     net::BoxError,
     train::evaluation::{Report, Row},
@@ -19,7 +19,7 @@ use crate::{
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// JSONL files, or folders of them, with lines like {"text": "...", "label": 1, "role": "user"}
+    /// JSON lines, JSON, CSV or TSV, gzipped or not, or folders of them. A row is like {"text": "...", "label": 1, "role": "user"}
     #[arg(required = true, value_name = "FILES")]
     files: Vec<PathBuf>,
     /// Use this app's policy
@@ -31,12 +31,14 @@ pub struct Args {
     /// Print JSON instead of tables
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    columns: Columns,
 }
 
 pub fn run(args: Args, config: &Config) -> Result<ExitCode, BoxError> {
     let (_, settings) = config.policy(args.app.as_deref())?;
     let detector = Detector::new(settings).map_err(|problem| config.source.locate(problem))?;
-    let rows = read_rows(&args.files)?;
+    let rows = rows::read(&args.files, &args.columns)?;
     let mut report = Report::default();
     let started = Instant::now();
     let errors: Vec<_> = rows.iter().filter_map(|row| Some((row, report.add(&detector, row)?))).collect();
@@ -100,46 +102,7 @@ fn print_errors(out: &mut impl Write, errors: &[(&Row, Scan)], report: &Report) 
     writeln!(out)
 }
 
-/// The rows of files, and of the `.jsonl` files in folders, in the order of their names. A row without a source
-/// gets its file's name.
+/// The rows of files and folders that use the usual names for their columns.
 pub(super) fn read_rows(paths: &[PathBuf]) -> Result<Vec<Row>, BoxError> {
-    let mut rows = Vec::new();
-    for path in paths {
-        let before = rows.len();
-        for file in files_at(path).map_err(|cause| format!("{}: {cause}", path.display()))? {
-            let lines = File::open(&file).and_then(|opened| text_lines(BufReader::new(opened)));
-            for (line, number) in lines.map_err(|cause| format!("{}: {cause}", file.display()))?.zip(1..) {
-                let at_line = |cause: &dyn std::fmt::Display| format!("{}:{number}: {cause}", file.display());
-                let line = line.map_err(|cause| at_line(&cause))?;
-                if !line.trim().is_empty() {
-                    let mut row: Row = serde_json::from_str(&line).map_err(|cause| {
-                        let complaint = cause.to_string().replace(" at line 1 column", " at column");
-                        // A row of the right syntax can hold any text.
-                        at_line(&with_likely_cause(
-                            complaint,
-                            if cause.is_data() && line.contains('{') { "" } else { &line },
-                        ))
-                    })?;
-                    if row.source.is_empty() {
-                        row.source = file.file_stem().unwrap_or_default().to_string_lossy().into();
-                    }
-                    rows.push(row);
-                }
-            }
-        }
-        if rows.len() == before {
-            return Err(format!("{}: there are no JSONL rows in it", path.display()).into());
-        }
-    }
-    Ok(rows)
-}
-
-fn files_at(path: &Path) -> io::Result<Vec<PathBuf>> {
-    if !path.is_dir() {
-        return Ok(vec![path.into()]);
-    }
-    let mut files = path.read_dir()?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
-    files.retain(|file| file.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("jsonl")));
-    files.sort();
-    Ok(files)
+    rows::read(paths, &Columns::default())
 }

@@ -8,6 +8,7 @@ mod events;
 mod health;
 mod init;
 mod replay;
+mod rows;
 mod run;
 mod scan;
 mod serve;

@@ -1,5 +1,7 @@
 //! `init`, `run`, `health`, `completions` and `schema`, and files as people save them.
 
+mod eval;
+
 use std::{
     fs,
     io::{BufRead, BufReader, Read},
