@@ -1,17 +1,25 @@
 //! Who may use the dashboard and the API: the admin token, and sessions signed with it.
 
+use std::time::Duration;
+
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD as BASE64};
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use jiff::Timestamp;
+use moka::sync::Cache;
 use ring::{
     hmac,
     rand::{self, SystemRandom},
 };
+use tokio::time::timeout;
 
 use super::exchange::Failure;
+use crate::audit::Audit;
 
 const COOKIE: &str = "promptgate_session";
 const SESSION_SECONDS: i64 = 12 * 3_600;
+const MAX_SESSIONS: usize = 4;
+const SIGN_OUT_TIMEOUT: Duration = Duration::from_secs(10);
+const FAILING_STORE_TIMEOUT: Duration = Duration::from_secs(1);
 /// A page on another origin cannot send this header without a preflight, and no preflight is granted.
 const SAME_ORIGIN_HEADER: &str = "x-promptgate-dashboard";
 
@@ -22,6 +30,15 @@ pub struct Access {
     proof: hmac::Tag,
     generated: Option<String>,
     secure: bool,
+    /// Browsers do not keep cookies apart by port, so gateways with different tokens use different names.
+    cookie_name: String,
+    signed_out: Cache<String, ()>,
+}
+
+struct Session {
+    /// What the cookie claims, without the signature.
+    id: String,
+    end: i64,
 }
 
 impl Access {
@@ -33,7 +50,10 @@ impl Access {
         let token = configured.map_or_else(random_token, Into::into);
         let key = hmac::Key::new(hmac::HMAC_SHA256, token.as_bytes());
         let proof = hmac::sign(&key, format!("token {token}").as_bytes());
-        Self { key, proof, generated: configured.is_none().then_some(token), secure }
+        let cookie_name =
+            format!("{COOKIE}_{}", BASE64.encode(&hmac::sign(&key, b"cookie name").as_ref()[..6]));
+        let signed_out = Cache::builder().time_to_live(Duration::from_secs(SESSION_SECONDS as u64)).build();
+        Self { key, proof, generated: configured.is_none().then_some(token), secure, cookie_name, signed_out }
     }
 
     pub fn generated(&self) -> Option<&str> {
@@ -45,23 +65,19 @@ impl Access {
     }
 
     /// Admits the token as a Bearer token, or a session. A session changes things only from our own page.
-    pub fn check(&self, method: &Method, headers: &HeaderMap) -> Result<(), Failure> {
+    pub async fn check(&self, method: &Method, headers: &HeaderMap, audit: &Audit) -> Result<(), Failure> {
         let authorization = headers.get(header::AUTHORIZATION).map(HeaderValue::as_bytes);
         let bearer = authorization.and_then(|value| str::from_utf8(value).ok()?.split_once(' '));
         if bearer.is_some_and(|(scheme, token)| scheme.eq_ignore_ascii_case("bearer") && self.is_token(token))
         {
             return Ok(());
         }
-        // Other programs on this host share the cookie jar, and their cookies may hold any bytes.
-        let lines = headers.get_all(header::COOKIE).into_iter();
-        let cookies = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
-        let mut sessions = cookies
-            .filter_map(|pair| str::from_utf8(pair).ok()?.trim().strip_prefix(COOKIE)?.strip_prefix('='));
-        match sessions.any(|session| self.is_session(session, Timestamp::now().as_second())) {
-            true if method.is_safe() => Ok(()),
-            true => check_same_origin(headers),
-            false => Err(Failure::unauthorized("send the admin token as `Authorization: Bearer TOKEN`")),
+        for session in self.sessions(headers) {
+            if !self.is_signed_out(&session, audit).await {
+                return if method.is_safe() { Ok(()) } else { check_same_origin(headers) };
+            }
         }
+        Err(Failure::unauthorized("send the admin token as `Authorization: Bearer TOKEN`"))
     }
 
     /// The `Set-Cookie` value that starts a session.
@@ -69,27 +85,63 @@ impl Access {
         self.cookie(&self.session(Timestamp::now().as_second() + SESSION_SECONDS), SESSION_SECONDS)
     }
 
-    pub fn sign_out(&self) -> Option<HeaderValue> {
-        self.cookie("", 0)
+    /// Ends the request's sessions on every replica that shares the store, and gives the `Set-Cookie` value that
+    /// removes the cookie. A caller with no session is not told the cookie's name.
+    pub async fn sign_out(&self, headers: &HeaderMap, audit: &Audit) -> Option<HeaderValue> {
+        let sessions = self.sessions(headers);
+        for Session { id, end } in &sessions {
+            self.signed_out.insert(id.clone(), ());
+            let Ok(store) = audit.store() else { continue };
+            if !matches!(timeout(SIGN_OUT_TIMEOUT, store.sign_out(id, *end)).await, Ok(Ok(()))) {
+                tracing::warn!(
+                    "a sign-out could not be stored, so it holds only on this replica, until a restart"
+                );
+            }
+        }
+        self.cookie("", 0).filter(|_| !sessions.is_empty())
+    }
+
+    /// A store that fails does not shut the operator out of the page that says so.
+    async fn is_signed_out(&self, session: &Session, audit: &Audit) -> bool {
+        if self.signed_out.contains_key(&session.id) {
+            return true;
+        }
+        let Ok(store) = audit.store() else { return false };
+        let patience = if audit.problem().is_some() { FAILING_STORE_TIMEOUT } else { SIGN_OUT_TIMEOUT };
+        matches!(timeout(patience, store.is_signed_out(&session.id)).await, Ok(Ok(true)))
     }
 
     fn cookie(&self, value: &str, seconds: i64) -> Option<HeaderValue> {
-        let secure = if self.secure { "; Secure" } else { "" };
-        format!("{COOKIE}={value}; Path=/admin; Max-Age={seconds}; HttpOnly; SameSite=Strict{secure}")
+        let (name, secure) = (&self.cookie_name, if self.secure { "; Secure" } else { "" });
+        format!("{name}={value}; Path=/admin; Max-Age={seconds}; HttpOnly; SameSite=Strict{secure}")
             .parse()
             .ok()
     }
 
+    /// The random part tells apart sessions that began in the same second.
     fn session(&self, end: i64) -> String {
-        format!("v1.{end}.{}", BASE64.encode(hmac::sign(&self.key, format!("session v1.{end}").as_bytes())))
+        let claim = format!("v1.{end}.{:016x}", fastrand::u64(..));
+        format!("{claim}.{}", BASE64.encode(hmac::sign(&self.key, format!("session {claim}").as_bytes())))
     }
 
-    fn is_session(&self, session: &str, now: i64) -> bool {
-        let Some((claim, signature)) = session.rsplit_once('.') else { return false };
-        let signature = BASE64.decode(signature).unwrap_or_default();
-        let end = claim.strip_prefix("v1.").and_then(|end| end.parse::<i64>().ok());
-        hmac::verify(&self.key, format!("session {claim}").as_bytes(), &signature).is_ok()
-            && end.is_some_and(|end| now < end)
+    /// The request's sessions that we signed and that have not run out.
+    fn sessions(&self, headers: &HeaderMap) -> Vec<Session> {
+        // Other programs on this host share the cookie jar, and their cookies may hold any bytes.
+        let lines = headers.get_all(header::COOKIE).into_iter();
+        let cookies = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
+        let pairs = cookies.filter_map(|pair| str::from_utf8(pair).ok()?.trim().split_once('='));
+        let ours = pairs.filter(|(name, _)| name.starts_with(COOKIE));
+        ours.filter_map(|(_, value)| self.verify(value, Timestamp::now().as_second()))
+            .take(MAX_SESSIONS)
+            .collect()
+    }
+
+    fn verify(&self, cookie: &str, now: i64) -> Option<Session> {
+        let (claim, signature) = cookie.rsplit_once('.')?;
+        hmac::verify(&self.key, format!("session {claim}").as_bytes(), &BASE64.decode(signature).ok()?)
+            .ok()?;
+        let end = claim.strip_prefix("v1.")?.split('.').next()?.parse().ok()?;
+        (now < end).then(|| Session { id: claim.into(), end })
     }
 }
 
@@ -120,12 +172,13 @@ mod tests {
     fn a_session_holds_until_its_end_and_only_under_its_token() {
         let access = Access::new(Some("one"), false);
         let session = access.session(100);
-        assert!(
-            access.is_session(&session, 99) && Access::new(Some("one\n"), false).is_session(&session, 99)
-        );
-        assert!(!access.is_session(&session, 100));
-        assert!(!access.is_session(&session.replacen("100", "900", 1), 99));
-        assert!(!Access::new(Some("two"), false).is_session(&session, 99));
+        let holds =
+            |token, session: &str, now| Access::new(Some(token), false).verify(session, now).is_some();
+        assert!(holds("one", &session, 99) && holds("one\n", &session, 99));
+        assert!(!holds("one", &session, 100));
+        assert!(!holds("one", &session.replacen("100", "900", 1), 99));
+        assert!(!holds("two", &session, 99));
+        assert_ne!(session, access.session(100));
     }
 
     #[test]

@@ -11,6 +11,8 @@ use serde::{Serialize, de::DeserializeOwned};
 use crate::{audit, config::unknown};
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+pub const SMALL_BODY: usize = 65_536;
+pub const LARGE_BODY: usize = 2_000_000;
 
 pub type Reply = Response<Full<Bytes>>;
 
@@ -55,7 +57,7 @@ impl Query {
 
     /// The name of a parameter that is given without a value.
     pub fn blank(&self) -> Option<&str> {
-        self.pairs.iter().find(|(_, value)| value.is_empty()).map(|(name, _)| &**name)
+        self.pairs.iter().find(|(_, value)| value.trim().is_empty()).map(|(name, _)| &**name)
     }
 
     /// An empty value, as a form sends for a field left alone, counts as none.

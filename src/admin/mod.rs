@@ -4,14 +4,15 @@ mod access;
 mod api;
 mod assets;
 mod exchange;
-mod snippet;
+pub mod tuning;
 
 use std::sync::Arc;
 
-use http::{HeaderName, HeaderValue, Method, Request, StatusCode, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, StatusCode, Uri, header};
 use hyper::body::Incoming;
 use serde::Deserialize;
 
+pub use self::api::Standing;
 use self::{
     access::Access,
     api::Api,
@@ -70,7 +71,7 @@ impl Admin {
         match path.strip_prefix("/admin/api/") {
             Some("session") => return self.session(request).await,
             Some(route) => {
-                self.access.check(request.method(), request.headers())?;
+                self.access.check(request.method(), request.headers(), &self.gateway.audit).await?;
                 return self.api.handle(route, request).await;
             }
             None => {}
@@ -81,7 +82,7 @@ impl Admin {
             "/readyz" => reply(StatusCode::SERVICE_UNAVAILABLE, PLAIN, "not ready\n"),
             "/metrics" => reply(StatusCode::OK, METRICS, self.gateway.metrics.render()),
             "" | "/admin" => see_dashboard(),
-            DASHBOARD => self.dashboard(&request),
+            DASHBOARD => self.dashboard(request.uri(), request.headers()).await,
             path => assets::find(path).ok_or_else(|| Failure::not_found("there is no such page"))?,
         };
         match *request.method() {
@@ -91,8 +92,8 @@ impl Admin {
     }
 
     /// The page holds no data. Without a session it comes with status 401, and shows its sign-in form.
-    fn dashboard(&self, request: &Request<Incoming>) -> Reply {
-        let token = Query::of(request.uri()).text("token");
+    async fn dashboard(&self, uri: &Uri, headers: &HeaderMap) -> Reply {
+        let token = Query::of(uri).text("token");
         if token.is_some_and(|token| self.access.is_token(&token)) {
             // The redirect takes the token out of the address bar.
             let mut response = see_dashboard();
@@ -100,7 +101,7 @@ impl Admin {
             return response;
         }
         let mut page = assets::page();
-        if self.access.check(&Method::GET, request.headers()).is_err() {
+        if self.access.check(&Method::GET, headers, &self.gateway.audit).await.is_err() {
             *page.status_mut() = StatusCode::UNAUTHORIZED;
             page.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }
@@ -119,7 +120,7 @@ impl Admin {
         }
         access::check_same_origin(request.headers())?;
         let cookie = if request.method() == Method::DELETE {
-            self.access.sign_out()
+            self.access.sign_out(request.headers(), &self.gateway.audit).await
         } else if self.access.is_token(&json_body::<SignIn>(request, 4_096).await?.token) {
             self.access.sign_in()
         } else {

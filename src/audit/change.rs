@@ -1,83 +1,42 @@
-//! Writing: new events, marks and deletions, each with its tallies in the same transaction.
-
-use std::collections::BTreeSet;
+//! Marks and deletions, each with its tallies in the same transaction.
 
 use jiff::Timestamp;
 
 use super::{
     Cursor, Error, Filter, Mark, Store,
-    connection::{Connection, Sql, failed, id_list},
-    filter::{HOUR, fold, key},
+    connection::{Connection, Sql, id_list},
+    filter::HOUR,
     list::Selection,
 };
-use crate::{
-    config::{Retention, Role},
-    event::{Direction, Event, Outcome},
-};
+use crate::config::Retention;
 
-/// Deletions go in steps of this many events, and new events are written between the steps.
-const DELETE_STEP: usize = 500;
-/// What an event takes in narrow tables and indexes, besides its text.
-const ROW_OVERHEAD: usize = 500;
-/// Keeps a batch's parameters below the limits of both databases.
-const MAX_RULES: usize = 100;
-
+/// Changes go in steps of this many events, and new events are written between the steps.
+const STEP: usize = 500;
 impl Store {
-    /// Adds events, all or none. `retry` says that an earlier call may have committed without our hearing so.
-    pub(super) async fn insert(&self, events: &[Event], retry: bool) -> Result<(), Error> {
-        let Some(first) = events.first() else { return Ok(()) };
+    /// Sets or removes the operator's mark.
+    pub async fn mark(&self, id: i64, mark: Option<Mark>) -> Result<(), Error> {
         let db = self.write().await?;
-        if retry && holds(&db, first).await? {
-            return db.commit().await;
-        }
-        let first_id = db.integer(Sql::new("SELECT last_id FROM audit_meta")).await? + 1;
-        let [mut rows, mut bodies, mut texts, mut rules] =
-            ["audit_events", "audit_bodies", "audit_texts", "audit_rules"].map(Insert::into_table);
-        let mut total_bytes = 0;
-        for (id, event) in (first_id..).zip(events) {
-            let decision = &event.decision;
-            let (body, folded) = (serde_json::to_string(event).map_err(failed)?, searchable(event));
-            // The search index takes about as much again as the text that it covers.
-            let bytes = body.len() + 2 * folded.len() + ROW_OVERHEAD;
-            total_bytes += bytes;
-            let [blocked, named, offence] =
-                [decision.blocked, event.user.is_some(), is_offence(event)].map(u8::from);
-            let time = event.time.as_microsecond();
-            rows.row(format!("{id}, {time}, ?, ?, {blocked}, ?, ?, '', ?, {named}, ?, {offence}, {bytes}"))
-                .bind(decision.kind.as_str())
-                .bind(decision.action.as_str())
-                .bind(decision.risk.as_str())
-                .bind(key(&event.app))
-                .bind(key(event.user.as_ref().unwrap_or(&event.address)))
-                .bind(key(&event.key_id));
-            bodies.row(format!("{id}, ?")).bind(body);
-            texts.row(format!("{id}, ?")).bind(folded);
-            let matched: BTreeSet<_> = decision.findings.iter().map(|finding| key(&finding.rule)).collect();
-            for rule in matched.into_iter().filter(|rule| !rule.is_empty()).take(MAX_RULES) {
-                rules.row(format!("?, {id}")).bind(rule);
-            }
-        }
-        for insert in [rows, bodies, texts, rules].into_iter().filter(|insert| insert.rows > 0) {
-            db.query(insert.sql).await?;
-        }
-        if db.is_sqlite() {
-            let index = "INSERT INTO audit_search (rowid, folded) SELECT id, folded FROM audit_texts";
-            db.script(format!("{index} WHERE id >= {first_id}")).await?;
-        }
-        let (count, tally) = (events.len(), tally(&format!(">= {first_id}"), 1));
-        let meta =
-            format!("UPDATE audit_meta SET last_id = last_id + {count}, bytes = bytes + {total_bytes}");
-        db.script(format!("{tally}; {meta}")).await?;
+        set_mark(&db, &[id], mark).await?;
         db.commit().await
     }
 
-    /// Sets or removes the operator's mark.
-    pub async fn mark(&self, id: i64, mark: Option<Mark>) -> Result<(), Error> {
-        let (this, mark) = (format!("= {id}"), mark.map_or("", Mark::as_str));
-        let update = format!("UPDATE audit_events SET mark = '{mark}' WHERE id = {id}");
-        let db = self.write().await?;
-        db.script([tally(&this, -1), update, tally(&this, 1), DROP_EMPTY_TALLIES.into()].join("; ")).await?;
-        db.commit().await
+    /// Marks the events that match, up to the id `last`, and says how many they were.
+    pub async fn mark_all(
+        &self,
+        filter: &Filter,
+        last: Option<i64>,
+        mark: Option<Mark>,
+    ) -> Result<usize, Error> {
+        let mut cursor = last.map_or(Cursor::Newest, |last| Cursor::Before(last.saturating_add(1)));
+        let mut marked = 0;
+        loop {
+            let db = self.write().await?;
+            let ids = db.integers(Selection::plan(&db, filter).await?.ids(cursor, STEP)).await?;
+            let Some(oldest) = ids.last() else { return db.commit().await.map(|()| marked) };
+            set_mark(&db, &ids, mark).await?;
+            db.commit().await?;
+            (cursor, marked) = (Cursor::Before(*oldest), marked + ids.len());
+        }
     }
 
     /// Deletes the events that match now, and says how many they were.
@@ -85,7 +44,7 @@ impl Store {
         let (mut cursor, mut deleted) = (Cursor::Newest, 0);
         loop {
             let db = self.write().await?;
-            let ids = db.integers(Selection::plan(&db, filter).await?.ids(cursor, DELETE_STEP)).await?;
+            let ids = db.integers(Selection::plan(&db, filter).await?.ids(cursor, STEP)).await?;
             remove(&db, &ids).await?;
             db.commit().await?;
             deleted += ids.len();
@@ -122,54 +81,10 @@ impl Store {
     }
 }
 
-struct Insert {
-    sql: Sql,
-    rows: usize,
-}
-
-impl Insert {
-    fn into_table(table: &str) -> Self {
-        Self { sql: Sql::new(format!("INSERT INTO {table} VALUES ")), rows: 0 }
-    }
-
-    fn row(&mut self, values: String) -> &mut Sql {
-        self.rows += 1;
-        self.sql.push(if self.rows > 1 { ", (" } else { "(" }).push(values).push(")")
-    }
-}
-
-/// A prompt that its sender is to blame for, and that the policy blocks, or would outside monitor mode.
-fn is_offence(event: &Event) -> bool {
-    let decision = &event.decision;
-    decision.direction == Direction::Request
-        && decision.action == Outcome::Block
-        && decision.role == Some(Role::User)
-}
-
-/// What search looks through. No needle holds a line break, so none matches across two fields; the
-/// two at the end let every character start a trigram.
-fn searchable(event: &Event) -> String {
-    let decision = &event.decision;
-    let outside_text = decision.findings.iter().filter(|finding| finding.highlight.is_none());
-    let fields = [&decision.text, &decision.detail, &event.user].into_iter().flatten();
-    let fields = fields.chain([&event.address, &event.request_id]);
-    let fields = fields.chain(outside_text.map(|finding| &finding.matched));
-    fields.map(|field| fold(field)).collect::<Vec<_>>().join("\n") + "\n\n"
-}
-
-async fn holds(db: &Connection, event: &Event) -> Result<bool, Error> {
-    let mut sql = Sql::new(format!(
-        "SELECT count(*) FROM audit_events e JOIN audit_bodies b ON b.id = e.id WHERE time = {} AND body = ?",
-        event.time.as_microsecond()
-    ));
-    sql.bind(serde_json::to_string(event).map_err(failed)?);
-    Ok(db.integer(sql).await? > 0)
-}
-
 const DROP_EMPTY_TALLIES: &str = "DELETE FROM audit_tallies WHERE n = 0";
 
 /// Adds the events whose id meets a condition to the tallies, or with a `sign` of -1 takes them out.
-fn tally(id: &str, sign: i8) -> String {
+pub(super) fn tally(id: &str, sign: i8) -> String {
     let facets = "kind, action, blocked, risk, app, mark";
     format!(
         "INSERT INTO audit_tallies SELECT rule, time / {HOUR}, {facets}, {sign} * count(*) \
@@ -178,6 +93,12 @@ fn tally(id: &str, sign: i8) -> String {
          CROSS JOIN audit_events e WHERE e.id = r.id GROUP BY rule, time / {HOUR}, {facets} \
          ON CONFLICT (rule, hour, {facets}) DO UPDATE SET n = audit_tallies.n + excluded.n"
     )
+}
+
+async fn set_mark(db: &Connection, ids: &[i64], mark: Option<Mark>) -> Result<(), Error> {
+    let (these, mark) = (format!("IN ({})", id_list(ids)), mark.map_or("", Mark::as_str));
+    let update = format!("UPDATE audit_events SET mark = '{mark}' WHERE id {these}");
+    db.script([tally(&these, -1), update, tally(&these, 1), DROP_EMPTY_TALLIES.into()].join("; ")).await
 }
 
 async fn remove(db: &Connection, ids: &[i64]) -> Result<(), Error> {
@@ -192,7 +113,7 @@ async fn remove(db: &Connection, ids: &[i64]) -> Result<(), Error> {
             "UPDATE audit_meta SET bytes = bytes - (SELECT sum(bytes) FROM audit_events WHERE id {these})"
         ),
     ];
-    let tables = ["audit_events", "audit_bodies", "audit_texts", "audit_rules"];
+    let tables = ["audit_events", "audit_bodies", "audit_texts", "audit_rules", "audit_keys"];
     script.extend(tables.map(|table| format!("DELETE FROM {table} WHERE id {these}")));
     if !db.is_sqlite() {
         return db.script(script.join("; ")).await;
@@ -208,8 +129,7 @@ async fn expired(db: &Connection, retention: Retention, now: Timestamp) -> Resul
     let Retention { max_age, max_size } = retention;
     if !max_age.0.is_zero() {
         let oldest = now.as_microsecond() - max_age.0.as_micros() as i64;
-        let sql =
-            format!("SELECT id FROM audit_events WHERE time < {oldest} ORDER BY time LIMIT {DELETE_STEP}");
+        let sql = format!("SELECT id FROM audit_events WHERE time < {oldest} ORDER BY time LIMIT {STEP}");
         let ids = db.integers(Sql::new(sql)).await?;
         if !ids.is_empty() {
             return Ok(ids);
@@ -220,7 +140,7 @@ async fn expired(db: &Connection, retention: Retention, now: Timestamp) -> Resul
     if excess <= 0 {
         return Ok(Vec::new());
     }
-    let sql = format!("SELECT id, bytes FROM audit_events ORDER BY id LIMIT {DELETE_STEP}");
+    let sql = format!("SELECT id, bytes FROM audit_events ORDER BY id LIMIT {STEP}");
     let rows = db.query(Sql::new(sql)).await?;
     let needed = rows.iter().take_while(|row| {
         let over = excess > 0;

@@ -39,6 +39,30 @@ pub fn id_list(ids: &[i64]) -> String {
     ids.iter().map(i64::to_string).collect::<Vec<_>>().join(",")
 }
 
+/// Many rows in one statement.
+pub struct Insert {
+    sql: Sql,
+    rows: usize,
+}
+
+impl Insert {
+    pub fn into_table(table: &str) -> Self {
+        Self { sql: Sql::new(format!("INSERT INTO {table} VALUES ")), rows: 0 }
+    }
+
+    pub fn row(&mut self, values: String) -> &mut Sql {
+        self.rows += 1;
+        self.sql.push(if self.rows > 1 { ", (" } else { "(" }).push(values).push(")")
+    }
+
+    pub async fn run(self, db: &Connection) -> Result<(), Error> {
+        if self.rows > 0 {
+            db.query(self.sql).await?;
+        }
+        Ok(())
+    }
+}
+
 pub enum Value {
     Null,
     Integer(i64),
@@ -87,8 +111,12 @@ impl Connection {
         matches!(self, Self::Sqlite(_))
     }
 
-    pub fn is_closed(&self) -> bool {
-        matches!(self, Self::Postgres(postgres) if postgres.is_closed())
+    /// Whether the server has hung up, or the file is no longer the one at its path.
+    pub fn is_lost(&self) -> bool {
+        match self {
+            Self::Sqlite(sqlite) => sqlite.is_displaced(),
+            Self::Postgres(postgres) => postgres.is_closed(),
+        }
     }
 
     pub async fn query(&self, sql: Sql) -> Result<Vec<Row>, Error> {

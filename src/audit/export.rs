@@ -36,7 +36,7 @@ impl Format {
 
     /// Writes one event, and says whether it did: training takes only marked requests with a text.
     pub fn write(self, out: &mut impl Write, stored: &Stored) -> io::Result<bool> {
-        let Stored { id, mark, event } = stored;
+        let Stored { id, mark, event, .. } = stored;
         let decision = &event.decision;
         match self {
             Self::Jsonl => json_line(out, stored)?,
@@ -92,7 +92,7 @@ pub fn json_line(out: &mut impl Write, value: &impl Serialize) -> io::Result<()>
     writeln!(out, "{line}")
 }
 
-fn csv_row(out: &mut impl Write, Stored { id, mark, event }: &Stored) -> io::Result<()> {
+fn csv_row(out: &mut impl Write, Stored { id, mark, event, .. }: &Stored) -> io::Result<()> {
     let decision = &event.decision;
     let mut rules: Vec<_> = decision.findings.iter().map(|finding| &*finding.rule).collect();
     rules.sort_unstable();

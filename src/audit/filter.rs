@@ -13,6 +13,11 @@ use crate::{
 /// An hour in the store's unit of time, microseconds.
 pub(super) const HOUR: i64 = 3_600_000_000;
 
+/// Events that rest on a scan, as opposed to a limit or something unread.
+pub(super) const FLAGGED: &str = "kind <> 'not_inspected' AND kind <> 'rate_limit_exceeded'";
+/// Events that an operator marked as false positives, or that the judge cleared and nobody marked.
+pub(super) const CLEARED: &str = "mark = 'false_positive' OR (mark = '' AND kind = 'false_positive')";
+
 /// Conditions that an event must all meet.
 #[derive(Clone, Debug, Default, PartialEq, clap::Args)]
 pub struct Filter {
@@ -40,7 +45,16 @@ pub struct Filter {
     /// The id of a rule that matched
     #[arg(long)]
     pub rule: Option<String>,
-    /// The operator's mark: false_positive, attack, any or none
+    /// A part of the user's id or address, in any letter case
+    #[arg(long, value_name = "TEXT")]
+    pub user_contains: Option<String>,
+    /// A part of the id of a rule that matched
+    #[arg(long, value_name = "TEXT")]
+    pub rule_contains: Option<String>,
+    /// A cause, as `promptgate groups` prints it: passage:ID, rule:ID or tool:NAME
+    #[arg(long)]
+    pub cause: Option<String>,
+    /// The operator's mark: false_positive, attack, any or none; or cleared, which adds the judge's false positives
     #[arg(long)]
     pub mark: Option<Marked>,
     /// How far back: a period such as 24h or 7d, a time such as 2026-01-31T09:00:00Z, or "all"
@@ -58,6 +72,8 @@ choice! {
         Attack = "attack",
         Any = "any",
         Unmarked = "none",
+        /// What the overview counts as false positives.
+        Cleared = "cleared",
     }
 }
 
@@ -107,6 +123,16 @@ impl Cursor {
 }
 
 impl Filter {
+    pub fn is_everything(&self) -> bool {
+        *self == Self::default()
+    }
+
+    /// Whether a text to look for is blank, and so matches more than can have been meant.
+    pub fn has_blank(&self) -> bool {
+        let parts = [&self.search, &self.user_contains, &self.rule_contains];
+        parts.into_iter().flatten().any(|part| part.trim().is_empty())
+    }
+
     /// The conditions on columns that events and tallies both have, for a table called `e`.
     pub(super) fn facets(&self) -> Sql {
         let mut sql = Sql::default();
@@ -118,8 +144,11 @@ impl Filter {
             Some(Marked::FalsePositive) => Some(Mark::FalsePositive.as_str()),
             Some(Marked::Attack) => Some(Mark::Attack.as_str()),
             Some(Marked::Unmarked) => Some(""),
-            Some(Marked::Any) | None => None,
+            Some(Marked::Any | Marked::Cleared) | None => None,
         };
+        if self.mark == Some(Marked::Cleared) {
+            sql.push(format!(" AND ({CLEARED}) AND {FLAGGED}"));
+        }
         let columns = [
             ("kind", self.kind.map(EventKind::as_str)),
             ("action", self.action.map(Outcome::as_str)),
@@ -138,6 +167,16 @@ impl Filter {
     pub(super) fn conditions(&self) -> Sql {
         let mut sql = self.facets();
         equal(&mut sql, [("who", self.user.as_deref()), ("key_id", self.key_id.as_deref())]);
+        if let Some(part) = &self.user_contains {
+            sql.push(" AND lower(e.who) LIKE ? ESCAPE '!'").bind(part_of_id(part));
+        }
+        if let Some(part) = &self.rule_contains {
+            sql.push(" AND EXISTS (SELECT 1 FROM audit_rules p WHERE p.id = e.id AND lower(p.rule) LIKE ? ESCAPE '!')")
+                .bind(part_of_id(part));
+        }
+        if let Some(cause) = &self.cause {
+            sql.push(" AND e.id IN (SELECT id FROM audit_keys WHERE key = ?)").bind(key(cause));
+        }
         if let Some(start) = self.start() {
             // `+ 0` keeps the planner off the index of times, which would have it sort the whole period.
             sql.push(format!(" AND e.time + 0 >= {start}"));
@@ -147,11 +186,13 @@ impl Filter {
 
     /// Whether the hourly tallies can count these events.
     pub(super) fn is_tallied(&self) -> bool {
-        self.user.is_none() && self.key_id.is_none() && self.search.is_none()
+        [&self.user, &self.key_id, &self.search, &self.user_contains, &self.rule_contains, &self.cause]
+            .iter()
+            .all(|condition| condition.is_none())
     }
 
     pub(super) fn wants_marked(&self) -> bool {
-        self.mark.is_some_and(|mark| mark != Marked::Unmarked)
+        self.mark.is_some_and(|mark| !matches!(mark, Marked::Unmarked | Marked::Cleared))
     }
 
     pub(super) fn start(&self) -> Option<i64> {
@@ -165,6 +206,16 @@ fn equal<const N: usize>(sql: &mut Sql, columns: [(&str, Option<&str>); N]) {
             sql.push(format!(" AND e.{column} = ?")).bind(key(value));
         }
     }
+}
+
+/// The `LIKE` pattern, with `!` as its escape, for text that holds `part`.
+pub(super) fn containing(part: &str) -> String {
+    format!("%{}%", part.replace('!', "!!").replace('%', "!%").replace('_', "!_"))
+}
+
+/// Only ASCII letters are folded, as `lower` does in both databases.
+fn part_of_id(part: &str) -> String {
+    containing(&key(part.trim()).to_ascii_lowercase())
 }
 
 /// A value as indexed columns hold it. PostgreSQL refuses NUL, and index entries past 2,700 bytes.

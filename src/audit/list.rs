@@ -1,11 +1,12 @@
 //! Reading events: one, a page, or a count.
 
+use jiff::Timestamp;
 use serde::Serialize;
 
 use super::{
-    Cursor, Error, Filter, Store, Stored,
+    Cursor, Error, Filter, Store, Stored, body,
     connection::{Connection, Sql, failed, id_list},
-    filter::{HOUR, fold, key},
+    filter::{HOUR, containing, fold, key},
 };
 
 /// Counts that have to visit each event stop here.
@@ -129,8 +130,7 @@ impl Selection {
                 from.push(" AND t.id = e.id AND instr(t.folded, ?) > 0").bind(needle);
             }
             Some(needle) => {
-                let literal = needle.replace('!', "!!").replace('%', "!%").replace('_', "!_");
-                from.push(" AND t.id = e.id AND t.folded LIKE ? ESCAPE '!'").bind(format!("%{literal}%"));
+                from.push(" AND t.id = e.id AND t.folded LIKE ? ESCAPE '!'").bind(containing(&needle));
             }
             None => {}
         }
@@ -144,8 +144,14 @@ impl Selection {
             Cursor::Before(before) => format!("AND {id} < {before} ORDER BY {id} DESC"),
             Cursor::After(after) => format!("AND {id} > {after} ORDER BY {id}"),
         };
+        let mut sql = self.all_ids();
+        sql.push(format!(" {order} LIMIT {limit}"));
+        sql
+    }
+
+    pub fn all_ids(&self) -> Sql {
         let mut sql = Sql::new("SELECT e.id ");
-        sql.append(self.from.clone()).push(format!(" {order} LIMIT {limit}"));
+        sql.append(self.from.clone());
         sql
     }
 }
@@ -155,7 +161,10 @@ async fn count(db: &Connection, filter: &Filter) -> Result<Option<i64>, Error> {
     let mut sql = Sql::default();
     if filter.is_tallied() {
         sql.push("SELECT CAST(sum(n) AS BIGINT) FROM (").append(tallied(filter)).push(") AS counted");
-    } else if filter.user.is_some() && filter.rule.is_none() && filter.search.is_none() {
+    } else if (filter.user.is_some() || filter.cause.is_some())
+        && filter.rule.is_none()
+        && filter.search.is_none()
+    {
         sql.push("SELECT count(*) FROM audit_events e WHERE true").append(filter.conditions());
     } else {
         return Ok(None);
@@ -197,16 +206,19 @@ pub(super) async fn load(db: &Connection, ids: &[i64]) -> Result<Vec<Stored>, Er
         return Ok(Vec::new());
     }
     let sql = format!(
-        "SELECT e.id, e.mark, b.body FROM audit_events e JOIN audit_bodies b ON b.id = e.id WHERE e.id IN ({})",
+        "SELECT e.id, e.mark, b.body, e.repeats, e.last_repeat \
+         FROM audit_events e JOIN audit_bodies b ON b.id = e.id WHERE e.id IN ({})",
         id_list(ids)
     );
     let mut rows = db.query(Sql::new(sql)).await?;
     rows.sort_by_cached_key(|row| ids.iter().position(|id| *id == row.integer(0)));
     let events = rows.iter().map(|row| {
         let id = row.integer(0);
-        let event = serde_json::from_str(row.text(2));
+        let event = body::read(row.text(2));
         let event = event.map_err(|cause| failed(format!("event {id} cannot be read: {cause}")))?;
-        Ok(Stored { id, mark: row.word(1), event })
+        let repeats = row.integer(3);
+        let last_repeat = Timestamp::from_microsecond(row.integer(4)).ok().filter(|_| repeats > 0);
+        Ok(Stored { id, mark: row.word(1), repeats, last_repeat, event })
     });
     events.collect()
 }

@@ -1,12 +1,19 @@
 //! The audit store: events kept in SQLite or PostgreSQL, written off the request path.
 
+mod body;
+mod cause;
+mod certificate;
 mod change;
 mod connection;
 mod export;
 mod filter;
+mod groups;
+mod insert;
 mod list;
+mod offenders;
 mod postgres;
 mod repeats;
+mod signouts;
 mod sqlite;
 mod store;
 mod summary;
@@ -16,18 +23,21 @@ mod writer;
 
 use std::sync::Arc;
 
+use jiff::Timestamp;
 use serde::Serialize;
 
 pub use self::{
+    cause::{GroupBy, MAX_SENTENCE_BYTES, sentence_around},
     export::{Format, json_line},
     filter::{Cursor, Filter, Marked, Since},
+    groups::Group,
+    offenders::{Offender, Offenders},
     store::Store,
-    summary::Offender,
 };
 use self::{repeats::Logged, writer::Writer};
 use crate::{
     config::{self, choice},
-    event::{Decision, Event, Judgement},
+    event::Event,
 };
 
 /// The gateway's handle on the store.
@@ -43,6 +53,8 @@ pub enum Trouble {
     Dropped(u64),
     /// A write failed and will be tried again.
     WriteFailed,
+    /// The SQLite file was deleted or replaced, and the one now at its path was opened.
+    Reopened,
 }
 
 /// Why the store cannot answer. It never holds a password.
@@ -60,6 +72,9 @@ pub struct Stored {
     /// Rises in the order of writing, and is never used twice.
     pub id: i64,
     pub mark: Option<Mark>,
+    /// How many later requests carried one of its spans again, and when the last did.
+    pub repeats: i64,
+    pub last_repeat: Option<Timestamp>,
     #[serde(flatten)]
     pub event: Event,
 }
@@ -69,22 +84,6 @@ choice! {
     pub enum Mark {
         FalsePositive = "false_positive",
         Attack = "attack",
-    }
-}
-
-/// Why scanning a stored text again would not repeat its decision, even under the same config.
-pub fn why_not_rescannable(decision: &Decision) -> Option<&'static str> {
-    let found = |categories: &[&str]| decision.findings.iter().any(|it| categories.contains(&&*it.category));
-    if decision.truncated {
-        Some("only a part of the text is stored")
-    } else if matches!(decision.judge, Some(Judgement::Answered { .. })) {
-        Some("the judge decided")
-    } else if found(&["secret", "personal_data"]) {
-        Some("the match is masked")
-    } else if found(&["prompt_leak", "tool_call", "format"]) || decision.detail.is_some() {
-        Some("it depends on the rest of the request")
-    } else {
-        None
     }
 }
 

@@ -1,6 +1,6 @@
 //! The PostgreSQL driver, with TLS and a deadline on every exchange.
 
-use std::{fmt::Write, time::Duration};
+use std::{fmt::Write, path::PathBuf, time::Duration};
 
 use tokio::task::AbortHandle;
 use tokio_postgres::{
@@ -10,7 +10,7 @@ use tokio_postgres::{
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::{
-    Error,
+    Error, certificate,
     connection::{Row, Sql, Value, failed},
 };
 use crate::{config::PostgresUrl, net};
@@ -25,12 +25,8 @@ pub struct Postgres {
 
 impl Postgres {
     pub async fn open(url: &PostgresUrl) -> Result<Self, Error> {
-        let tls = match url.verify {
-            true => net::client_tls(url.ca_file.as_deref()).map_err(failed)?,
-            // libpq's `prefer` and `require` encrypt without asking who the server is, and stock servers
-            // rely on that: their certificates are self-signed.
-            false => net::unverified_client_tls(),
-        };
+        let ca_file = url.ca_file.clone().or_else(|| default_ca_file().filter(|_| url.seeks_ca_file));
+        let tls = certificate::client_tls(url.verify, ca_file.as_deref()).map_err(failed)?;
         let connecting = url.config.connect(MakeRustlsConnect::new(tls));
         let (client, socket) = within(CONNECT_TIMEOUT, connecting).await?;
         let encoding = socket.parameter("server_encoding").unwrap_or("UTF8");
@@ -67,6 +63,13 @@ impl Drop for Postgres {
     fn drop(&mut self) {
         self.socket.abort();
     }
+}
+
+/// Where libpq looks when the URL names no `sslrootcert`.
+fn default_ca_file() -> Option<PathBuf> {
+    let named = std::env::var_os("PGSSLROOTCERT").filter(|path| !path.is_empty() && path != "system");
+    let in_home = || std::env::home_dir().map(|home| home.join(".postgresql/root.crt"));
+    named.map(PathBuf::from).or_else(|| in_home().filter(|path| path.exists()))
 }
 
 async fn within<T>(

@@ -21,7 +21,19 @@ const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
 const PRAGMAS: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON; \
                        PRAGMA journal_size_limit = 16000000; PRAGMA cache_size = -8000";
 
-pub struct Sqlite(Arc<Mutex<Connection>>);
+/// SQLite's write-ahead log and the index of it, which it finds by the database's name.
+const SIDE_FILES: [&str; 2] = ["-wal", "-shm"];
+
+pub struct Sqlite {
+    connection: Arc<Mutex<Connection>>,
+    path: PathBuf,
+    /// The files that were at these paths when they were opened.
+    file: Option<FileId>,
+    side_files: [Option<FileId>; 2],
+}
+
+/// A device and an inode.
+type FileId = (u64, u64);
 
 impl Sqlite {
     pub async fn open(path: PathBuf) -> Result<Self, Error> {
@@ -29,9 +41,33 @@ impl Sqlite {
             // An absolute path cannot be mistaken for one of SQLite's `file:` URIs.
             let path = std::path::absolute(path).map_err(failed)?;
             create_private(&path).map_err(|cause| failed(format!("cannot create the file: {cause}")))?;
-            connect(&path).map_err(failed)
+            let file = file_id(&path);
+            let connection = Arc::new(Mutex::new(connect(&path).map_err(failed)?));
+            let side_files = side_paths(&path).map(|side| file_id(&side));
+            Ok(Self { connection, path, file, side_files })
         });
-        Ok(Self(Arc::new(Mutex::new(opening.await.map_err(failed)??))))
+        opening.await.map_err(failed)?
+    }
+
+    /// Whether the file has been deleted, emptied or replaced. SQLite would go on writing to it unawares.
+    pub fn is_displaced(&self) -> bool {
+        file_id(&self.path) != self.file || is_empty(&self.path)
+    }
+
+    /// Makes way for the file that is now at the path. A log left there would be applied to that file and
+    /// corrupt it, so it is folded into the old one, which may only have been renamed, and then removed.
+    pub async fn make_way(&self) {
+        if file_id(&self.path) == self.file {
+            // It was emptied. Once it is unlinked, nothing that is still open can write to its successor.
+            let _ = std::fs::remove_file(&self.path);
+        } else {
+            let _ = self.query(Sql::new("PRAGMA wal_checkpoint(TRUNCATE)")).await;
+        }
+        for (path, ours) in side_paths(&self.path).iter().zip(self.side_files) {
+            if ours.is_some() && file_id(path) == ours {
+                let _ = std::fs::remove_file(path);
+            }
+        }
     }
 
     pub async fn query(&self, sql: Sql) -> Result<Vec<Row>, Error> {
@@ -54,7 +90,7 @@ impl Sqlite {
         &self,
         work: impl FnOnce(&Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, Error> {
-        let connection = self.0.clone();
+        let connection = self.connection.clone();
         let work = move || work(&connection.lock().unwrap_or_else(PoisonError::into_inner));
         tokio::task::spawn_blocking(work).await.map_err(failed)?.map_err(failed)
     }
@@ -68,7 +104,35 @@ fn connect(path: &Path) -> rusqlite::Result<Connection> {
         connection.execute_batch("PRAGMA auto_vacuum = INCREMENTAL")?;
     }
     connection.execute_batch(PRAGMAS)?;
+    // The first read creates the side files.
+    connection.query_row("PRAGMA schema_version", [], |_| Ok(()))?;
     Ok(connection)
+}
+
+/// They lie beside the file that a link leads to.
+fn side_paths(path: &Path) -> [PathBuf; 2] {
+    let real = path.canonicalize().unwrap_or_else(|_| path.into());
+    SIDE_FILES.map(|ending| {
+        let mut name = real.clone().into_os_string();
+        name.push(ending);
+        name.into()
+    })
+}
+
+fn is_empty(path: &Path) -> bool {
+    path.metadata().is_ok_and(|metadata| metadata.len() == 0)
+}
+
+#[cfg(unix)]
+fn file_id(path: &Path) -> Option<FileId> {
+    use std::os::unix::fs::MetadataExt;
+    path.metadata().ok().map(|metadata| (metadata.dev(), metadata.ino()))
+}
+
+/// Windows lets nobody delete or replace a database that is open.
+#[cfg(not(unix))]
+fn file_id(_: &Path) -> Option<FileId> {
+    None
 }
 
 /// SQLite gives its side files the permissions of this one. An existing file is not opened here, because

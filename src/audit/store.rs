@@ -2,7 +2,11 @@
 
 use std::{
     ops::Deref,
-    sync::{Mutex, MutexGuard, PoisonError},
+    path::Path,
+    sync::{
+        Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicBool, Ordering},
+    },
 };
 
 use tokio::sync::{Mutex as AsyncMutex, MutexGuard as AsyncGuard, Semaphore, SemaphorePermit};
@@ -10,12 +14,15 @@ use tokio::sync::{Mutex as AsyncMutex, MutexGuard as AsyncGuard, Semaphore, Sema
 use super::{
     Error,
     connection::{Connection, Sql, failed},
+    sqlite::Sqlite,
 };
 use crate::config::{self, AuditUrl};
 
 /// Each version's script for SQLite and for PostgreSQL. A released script never changes.
-const MIGRATIONS: [(&str, &str); 1] =
-    [(include_str!("migrations/1.sqlite.sql"), include_str!("migrations/1.postgres.sql"))];
+const MIGRATIONS: [(&str, &str); 2] = [
+    (include_str!("migrations/1.sqlite.sql"), include_str!("migrations/1.postgres.sql")),
+    (include_str!("migrations/2.sqlite.sql"), include_str!("migrations/2.postgres.sql")),
+];
 
 const READERS: usize = 4;
 
@@ -26,7 +33,10 @@ pub struct Store {
     readers: Semaphore,
     /// Writers queue here, where turns are fair, so that a long deletion cannot starve new events.
     writer: AsyncMutex<Option<Connection>>,
-    opening: AsyncMutex<()>,
+    /// An idle connection to the SQLite file, which outlives the others and cleans up if the file is displaced.
+    /// Its lock is the turn to connect: two that both set up a new file fail instead of waiting for each other.
+    anchor: AsyncMutex<Option<Sqlite>>,
+    reopened: AtomicBool,
 }
 
 impl Store {
@@ -38,7 +48,8 @@ impl Store {
                 idle: Mutex::default(),
                 readers: Semaphore::new(READERS),
                 writer: AsyncMutex::default(),
-                opening: AsyncMutex::default(),
+                anchor: AsyncMutex::default(),
+                reopened: AtomicBool::new(false),
             }),
         }
     }
@@ -62,7 +73,7 @@ impl Store {
 
     pub(super) async fn read(&self) -> Result<Reading<'_>, Error> {
         let permit = self.readers.acquire().await.map_err(failed)?;
-        let idle = std::iter::from_fn(|| self.idle().pop()).find(|connection| !connection.is_closed());
+        let idle = std::iter::from_fn(|| self.idle().pop()).find(|connection| !connection.is_lost());
         let connection = match idle {
             Some(connection) => connection,
             None => self.connect().await?,
@@ -72,7 +83,7 @@ impl Store {
 
     pub(super) async fn write(&self) -> Result<Writing<'_>, Error> {
         let mut slot = self.writer.lock().await;
-        let connection = match slot.take().filter(|connection| !connection.is_closed()) {
+        let connection = match slot.take().filter(|connection| !connection.is_lost()) {
             Some(connection) => connection,
             None => self.connect().await?,
         };
@@ -86,7 +97,14 @@ impl Store {
     pub async fn close(&self) {
         let mut connections = std::mem::take(&mut *self.idle());
         connections.extend(self.writer.try_lock().ok().and_then(|mut slot| slot.take()));
+        connections
+            .extend(self.anchor.try_lock().ok().and_then(|mut slot| slot.take()).map(Connection::Sqlite));
         let _ = tokio::task::spawn_blocking(move || drop(connections)).await;
+    }
+
+    /// Whether the SQLite file has been displaced since this was last asked.
+    pub(super) fn was_reopened(&self) -> bool {
+        self.reopened.swap(false, Ordering::Relaxed)
     }
 
     fn idle(&self) -> MutexGuard<'_, Vec<Connection>> {
@@ -94,17 +112,29 @@ impl Store {
     }
 
     async fn connect(&self) -> Result<Connection, Error> {
-        // Two connections that both set up a new SQLite file fail instead of waiting for each other.
-        let _turn = match self.url {
-            AuditUrl::Sqlite(_) => Some(self.opening.lock().await),
-            _ => None,
-        };
         let connecting = async {
+            let _turn = match &self.url {
+                AuditUrl::Sqlite(path) => Some(self.anchor_at(path).await?),
+                _ => None,
+            };
             let connection = Connection::open(&self.url).await?;
             migrate(&connection).await?;
             Ok(connection)
         };
         connecting.await.map_err(|cause: Error| failed(format!("cannot open {}: {cause}", self.url)))
+    }
+
+    async fn anchor_at(&self, path: &Path) -> Result<AsyncGuard<'_, Option<Sqlite>>, Error> {
+        let mut anchor = self.anchor.lock().await;
+        if let Some(old) = anchor.as_ref().filter(|anchor| anchor.is_displaced()) {
+            old.make_way().await;
+            *anchor = None;
+            self.reopened.store(true, Ordering::Relaxed);
+        }
+        if anchor.is_none() {
+            *anchor = Some(Sqlite::open(path.into()).await?);
+        }
+        Ok(anchor)
     }
 }
 
@@ -139,6 +169,9 @@ pub(super) struct Writing<'a> {
 impl Writing<'_> {
     pub async fn commit(mut self) -> Result<(), Error> {
         self.connection.script("COMMIT").await?;
+        if self.connection.is_sqlite() && self.connection.is_lost() {
+            return Err(failed("the file was deleted or replaced during a write"));
+        }
         *self.slot = Some(self.connection);
         Ok(())
     }

@@ -1,6 +1,6 @@
-//! Figures over many events: the overview and the offenders.
+//! The overview: figures over many events.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
 use jiff::Timestamp;
 use serde::Serialize;
@@ -8,8 +8,8 @@ use serde::Serialize;
 use super::{
     Error, Filter, Since, Store,
     connection::{Connection, Sql},
-    filter::HOUR,
-    list::{first_whole_hour, load, tallied},
+    filter::{CLEARED, FLAGGED, HOUR},
+    list::{first_whole_hour, tallied},
 };
 use crate::event::EventKind;
 
@@ -21,9 +21,6 @@ const MIN_BARS: i64 = 20;
 /// Bars narrower than an hour are counted from single events, so only up to this many.
 const FEW_TO_CHART: i64 = 50_000;
 const TOP_RULES: usize = 10;
-
-const FLAGGED: &str = "kind <> 'not_inspected' AND kind <> 'rate_limit_exceeded'";
-const CLEARED: &str = "mark = 'false_positive' OR (mark = '' AND kind = 'false_positive')";
 
 /// What happened in a period.
 #[derive(Debug, Default, Serialize)]
@@ -59,25 +56,13 @@ pub struct RuleCount {
     pub false_positives: i64,
 }
 
-/// A caller whose prompts were blocked, or would have been outside monitor mode.
-#[derive(Debug, Serialize)]
-pub struct Offender {
-    pub app: String,
-    pub key_id: String,
-    pub user: Option<String>,
-    /// Where the latest offence came from.
-    pub address: String,
-    pub offences: i64,
-    pub last_time: Timestamp,
-}
-
 impl Store {
-    /// `utc_offset`, in hours, makes bars of a day start at the reader's midnight.
+    /// `utc_offset`, in hours, makes bars start on the reader's hours and midnights.
     pub async fn overview(
         &self,
         app: Option<String>,
         since: Since,
-        utc_offset: i8,
+        utc_offset: f64,
     ) -> Result<Overview, Error> {
         let filter = Filter { app, since, ..Filter::default() };
         let figures = async {
@@ -99,28 +84,6 @@ impl Store {
             *overview.types.entry(*kind).or_default() += count;
         }
         Ok(Overview { rules, ..overview })
-    }
-
-    /// Those with the most offences first. Only the filter's app, user, key and period count.
-    pub async fn offenders(&self, filter: &Filter, limit: usize) -> Result<Vec<Offender>, Error> {
-        let Filter { app, user, key_id, since, .. } = filter.clone();
-        let filter = Filter { app, user, key_id, since, ..Filter::default() };
-        let mut sql = Sql::new("SELECT max(id), count(*) FROM audit_events e WHERE offence = 1");
-        sql.append(filter.conditions());
-        sql.push(format!(" GROUP BY who, named, key_id, app ORDER BY 2 DESC, 1 DESC LIMIT {limit}"));
-        let db = self.read().await?;
-        let rows = db.query(sql).await?;
-        let ids: Vec<_> = rows.iter().map(|row| row.integer(0)).collect();
-        let counts: HashMap<_, _> = rows.iter().map(|row| (row.integer(0), row.integer(1))).collect();
-        let offenders = load(&db, &ids).await?.into_iter().map(|last| Offender {
-            offences: counts[&last.id],
-            app: last.event.app,
-            key_id: last.event.key_id,
-            user: last.event.user,
-            address: last.event.address,
-            last_time: last.event.time,
-        });
-        db.done(offenders.collect())
     }
 }
 
@@ -158,12 +121,14 @@ async fn chart(
     filter: &Filter,
     mut first: i64,
     few: bool,
-    utc_offset: i8,
+    utc_offset: f64,
 ) -> Result<(i64, Vec<Bar>), Error> {
     let now = Timestamp::now().as_microsecond();
+    let offset = (utc_offset * 60.0).round() as i64 * 60 * SECOND;
     let mut source = tallied(filter);
     let narrow = few && now - first < MAX_BARS * 900 * SECOND;
-    if narrow {
+    // Hourly tallies cannot be split where the reader's hours begin at half past.
+    if narrow || offset % HOUR != 0 {
         let start = first.max(filter.start().unwrap_or(first));
         source = Sql::new(format!("SELECT time, kind, 1 AS n FROM audit_events e WHERE time >= {start}"));
         source.append(filter.facets());
@@ -173,7 +138,6 @@ async fn chart(
     }
     let mut steps = STEPS.iter().map(|step| step * SECOND).filter(|step| narrow || *step >= HOUR);
     let step = steps.find(|step| (now - first) / step < MAX_BARS).unwrap_or(365 * 24 * HOUR);
-    let offset = i64::from(utc_offset) * HOUR;
 
     let mut sql = Sql::new(format!("SELECT (time + {offset}) / {step}, kind, CAST(sum(n) AS BIGINT) FROM ("));
     sql.append(source).push(") AS counted GROUP BY 1, 2");

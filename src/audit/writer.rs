@@ -6,6 +6,7 @@ use std::{
     time::Duration,
 };
 
+use futures_util::TryFutureExt;
 use jiff::Timestamp;
 use tokio::{
     sync::{Notify, watch},
@@ -139,6 +140,16 @@ impl Shared {
             None => tracing::info!("the audit store works again"),
         }
     }
+
+    fn report_reopening(&self, store: &Store) {
+        if store.was_reopened() {
+            tracing::warn!(
+                "{} was deleted or replaced; events go to the file that is there now",
+                store.url()
+            );
+            (self.on_trouble)(Trouble::Reopened);
+        }
+    }
 }
 
 async fn write(store: Arc<Store>, shared: Arc<Shared>) {
@@ -153,6 +164,7 @@ async fn write(store: Arc<Store>, shared: Arc<Shared>) {
         loop {
             let outcome = store.insert(&batch, retry).await;
             shared.report(&outcome);
+            shared.report_reopening(&store);
             if outcome.is_ok() {
                 break;
             }
@@ -173,11 +185,12 @@ async fn write(store: Arc<Store>, shared: Arc<Shared>) {
 /// Its first pass also opens the store, so that a fault is logged at start-up.
 async fn prune(store: Arc<Store>, retention: Retention, shared: Arc<Shared>) {
     loop {
-        let outcome = store.prune(retention, Timestamp::now()).await;
+        let outcome = store.prune(retention, Timestamp::now()).and_then(|()| store.index_old_events()).await;
         // While events wait, how their writing goes is the better witness.
         if shared.queue().events == 0 {
             shared.report(&outcome);
         }
+        shared.report_reopening(&store);
         sleep(PRUNE_EVERY).await;
     }
 }

@@ -77,7 +77,7 @@ pub(super) fn block_on(command: impl Future<Output = Result<(), BoxError>>) -> R
 
 async fn delete(store: &Store, args: &Args) -> Result<(), BoxError> {
     let filter = &args.source.filter;
-    if filter.search.as_deref() == Some("") || args.all != (*filter == Filter::default()) {
+    if filter.has_blank() || args.all != filter.is_everything() {
         return Err("--delete needs either a filter such as --user ID, or --all".into());
     }
     let deleted = store.delete(filter).await?;
@@ -119,6 +119,8 @@ async fn print(store: &Store, Args { format, limit, follow, source, .. }: Args) 
         while end == after {
             tokio::time::sleep(FOLLOW_EVERY).await;
             match store.last_id().await {
+                // A new SQLite file counts from the start.
+                Ok(id) if id < after => (after, end) = (0, id),
                 Ok(id) => end = id,
                 // A restart of the database need not end the watch.
                 Err(error) => {

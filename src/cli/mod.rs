@@ -7,12 +7,14 @@ mod eval;
 mod events;
 mod health;
 mod init;
+mod offenders;
 mod replay;
 mod rows;
 mod run;
 mod scan;
 mod serve;
 mod train;
+mod tune;
 
 use std::{
     io::{self, Write},
@@ -53,6 +55,16 @@ enum Command {
     Train(train::Args),
     /// List, follow, export or delete stored events
     Events(events::Args),
+    /// Count stored events by their cause, largest group first
+    Groups(tune::GroupsArgs),
+    /// Mark stored events as false positives or attacks
+    Mark(tune::MarkArgs),
+    /// Print the narrowest config that lets some stored events pass
+    Snippet(tune::SnippetArgs),
+    /// List the callers with the most blocked prompts, and their lock-outs
+    Offenders(offenders::ListArgs),
+    /// Lift a user's lock-out in a running gateway
+    Unlock(offenders::UnlockArgs),
     /// Show which stored decisions a config would change
     Replay(replay::Args),
     /// Write a config file, unless there is one
@@ -111,6 +123,11 @@ fn run(cli: Cli) -> Result<ExitCode, BoxError> {
         Command::Eval(args) => eval::run(args, &config()?),
         Command::Train(args) => train::run(args, &config()?),
         Command::Events(args) => events::run(args, &config()?),
+        Command::Groups(args) => tune::groups(args, &config()?),
+        Command::Mark(args) => tune::mark(args, &config()?),
+        Command::Snippet(args) => tune::snippet(args, &config()?),
+        Command::Offenders(args) => offenders::list(args, &config()?),
+        Command::Unlock(args) => offenders::unlock(args, &config()?),
         Command::Replay(args) => replay::run(args, &config()?),
         Command::Check => check::run(&config()?),
         Command::Init(args) => init::run(args, cli.config.as_deref().unwrap_or(Path::new(DEFAULT_CONFIG))),

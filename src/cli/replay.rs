@@ -10,10 +10,10 @@ use serde::Serialize;
 
 use super::events::{STEP, Source, block_on};
 use crate::{
-    audit::{Cursor, Mark, Stored, json_line, why_not_rescannable},
-    config::{Config, DEFAULT_APP, Mode},
+    admin::tuning::Trial,
+    audit::{Cursor, Mark, Stored, json_line},
+    config::{Config, DEFAULT_APP},
     event::Outcome,
-    guard::Guard,
     net::BoxError,
     text::preview,
 };
@@ -46,19 +46,15 @@ struct Summary {
     changes: BTreeMap<(Outcome, Outcome), u64>,
     freed_false_positives: u64,
     freed_attacks: u64,
-    skipped: BTreeMap<&'static str, u64>,
+    skipped: BTreeMap<String, u64>,
 }
 
 pub fn run(args: Args, config: &Config) -> Result<ExitCode, BoxError> {
     let store = args.source.open(config)?;
-    let mut guards = HashMap::new();
+    let mut trials = HashMap::new();
     for (name, settings) in config.policies() {
         let name = name.unwrap_or(DEFAULT_APP);
-        // An event records what a rule in monitor mode would have done, so that is what to compare.
-        let mut settings = settings.clone();
-        settings.rules.iter_mut().for_each(|rule| rule.mode = Mode::Enforce);
-        settings.overrides.iter_mut().for_each(|change| change.mode = None);
-        guards.insert(name, Guard::new(&settings, name).map_err(|problem| config.source.locate(problem))?);
+        trials.insert(name, Trial::new(name, settings).map_err(|problem| config.source.locate(problem))?);
     }
     block_on(async {
         let (mut out, mut summary, mut after) = (io::stdout(), Summary::default(), 0);
@@ -67,7 +63,7 @@ pub fn run(args: Args, config: &Config) -> Result<ExitCode, BoxError> {
         {
             after = last.id;
             for stored in &events {
-                match replay(stored, &guards) {
+                match replay(stored, &trials) {
                     Ok(change) if !summary.add(&change) => {}
                     Ok(change) if args.jsonl => json_line(&mut out, &change)?,
                     Ok(Change { id, app, mark, before, after, text, .. }) => {
@@ -82,27 +78,21 @@ pub fn run(args: Args, config: &Config) -> Result<ExitCode, BoxError> {
     })
 }
 
-/// Scans a stored text again, or says why that would prove nothing.
-fn replay<'a>(stored: &'a Stored, guards: &HashMap<&str, Guard>) -> Result<Change<'a>, &'static str> {
-    let Stored { id, mark, event } = stored;
+/// Scans an event's texts again, or says why that would prove nothing.
+fn replay<'a>(stored: &'a Stored, trials: &HashMap<&str, Trial>) -> Result<Change<'a>, String> {
+    let Stored { id, mark, event, .. } = stored;
     let decision = &event.decision;
-    let guard = guards.get(&*event.app).ok_or("the config has no such app")?;
-    let (text, role) = decision.text.as_deref().zip(decision.role).ok_or("no text is stored")?;
-    if let Some(reason) = why_not_rescannable(decision) {
-        return Err(reason);
-    }
-    let report = guard.scan_text(text, role, decision.tool.as_deref());
-    // A report says `block` for a redaction too.
-    let still_stopped = decision.action == Outcome::Redact && report.action == Outcome::Block;
+    let trial = trials.get(&*event.app).ok_or("the config has no such app")?;
+    let (after, score_after) = trial.replay(decision).map_err(|why| why.to_string())?;
     Ok(Change {
         id: *id,
         app: &event.app,
         mark: *mark,
         before: decision.action,
-        after: if still_stopped { Outcome::Redact } else { report.action },
+        after,
         score_before: decision.score,
-        score_after: report.score,
-        text,
+        score_after,
+        text: decision.spans.first().and_then(|span| span.text.as_deref()).unwrap_or_default(),
     })
 }
 

@@ -82,9 +82,21 @@ written_as_text!(AuditUrl, "\"sqlite:FILE\", \"postgres://USER@HOST/DATABASE\" o
 #[derive(Clone, Debug, PartialEq)]
 pub struct PostgresUrl {
     pub config: tokio_postgres::Config,
-    /// Whether the server's certificate and name are checked.
-    pub verify: bool,
+    pub verify: Verify,
     pub ca_file: Option<PathBuf>,
+    /// Whether libpq's usual places are tried for want of a `ca_file`.
+    pub seeks_ca_file: bool,
+}
+
+/// What is checked of a PostgreSQL server's certificate.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Verify {
+    /// libpq's `prefer` and `require` encrypt without asking who the server is. Stock servers rely on that:
+    /// their certificates are self-signed.
+    Nothing,
+    Issuer,
+    /// The issuer, and that it is for this host.
+    Name,
 }
 
 impl FromStr for AuditUrl {
@@ -124,11 +136,16 @@ fn postgres(url: &str) -> Result<PostgresUrl, String> {
         }
     }
     let (ssl_mode, verify) = match mode {
-        "disable" => (SslMode::Disable, false),
-        "allow" | "prefer" if roots.is_none() => (SslMode::Prefer, false),
-        "allow" | "prefer" | "require" => (SslMode::Require, roots.is_some()),
-        "verify-ca" | "verify-full" => (SslMode::Require, true),
-        _ => return Err("bad PostgreSQL URL: `sslmode` is disable, prefer, require or verify-full".into()),
+        "disable" => (SslMode::Disable, Verify::Nothing),
+        "allow" | "prefer" if roots.is_none() => (SslMode::Prefer, Verify::Nothing),
+        "require" if roots.is_none() => (SslMode::Require, Verify::Nothing),
+        "allow" | "prefer" | "require" | "verify-ca" => (SslMode::Require, Verify::Issuer),
+        "verify-full" => (SslMode::Require, Verify::Name),
+        _ => {
+            return Err(
+                "bad PostgreSQL URL: `sslmode` is disable, prefer, require, verify-ca or verify-full".into(),
+            );
+        }
     };
     let url = format!("postgres://{base}?{}", others.join("&"));
     let mut config: tokio_postgres::Config = url.parse().map_err(|error| {
@@ -139,8 +156,11 @@ fn postgres(url: &str) -> Result<PostgresUrl, String> {
         return Err(MALFORMED.into());
     }
     config.ssl_mode(ssl_mode);
-    let ca_file = roots.filter(|roots| roots != "system").map(|roots| PathBuf::from(&*roots));
-    Ok(PostgresUrl { config, verify, ca_file })
+    let seeks_ca_file = roots.is_none() && verify != Verify::Nothing;
+    let ca_file = roots
+        .filter(|roots| roots != "system" && verify != Verify::Nothing)
+        .map(|roots| PathBuf::from(&*roots));
+    Ok(PostgresUrl { config, verify, ca_file, seeks_ca_file })
 }
 
 impl fmt::Display for AuditUrl {
@@ -200,12 +220,12 @@ mod tests {
     #[test]
     fn tls_options_mean_what_they_do_in_libpq() {
         for (query, mode, verify) in [
-            ("", SslMode::Prefer, false),
-            ("sslmode=disable", SslMode::Disable, false),
-            ("sslmode=require", SslMode::Require, false),
-            ("sslmode=require&sslrootcert=ca.pem", SslMode::Require, true),
-            ("sslrootcert=system", SslMode::Require, true),
-            ("sslmode=verify-full", SslMode::Require, true),
+            ("", SslMode::Prefer, Verify::Nothing),
+            ("sslmode=disable", SslMode::Disable, Verify::Nothing),
+            ("sslmode=require", SslMode::Require, Verify::Nothing),
+            ("sslmode=require&sslrootcert=ca.pem", SslMode::Require, Verify::Issuer),
+            ("sslrootcert=system", SslMode::Require, Verify::Issuer),
+            ("sslmode=verify-full", SslMode::Require, Verify::Name),
         ] {
             let url = postgres(&format!("ann@db/audit?{query}")).unwrap();
             assert_eq!((url.config.get_ssl_mode(), url.verify), (mode, verify), "{query}");

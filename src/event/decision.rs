@@ -148,15 +148,6 @@ impl Decision {
         }
     }
 
-    /// A decision that rests on no scanned text.
-    #[cfg(test)]
-    pub fn plain(kind: EventKind, direction: Direction, blocked: bool, detail: String) -> Self {
-        let note = Some(Note { kind, direction, blocked });
-        let mut decision = Self { note, detail: Some(detail), ..Self::empty() };
-        decision.summarise();
-        decision
-    }
-
     /// Derives the summary from the evidence, and says whether any of that calls for an event.
     pub fn summarise(&mut self) -> bool {
         let (span, call) = (self.spans.first(), self.calls.first());

@@ -11,9 +11,9 @@ use serde::{Deserialize, Serialize};
 
 pub use self::{
     call::{CallOutcome, CallVerdict, Destination, ValueOrigin},
-    decision::{Decision, MAX_FINDINGS, Note, gravity},
+    decision::{ACTION_CATEGORY, Decision, MAX_FINDINGS, Note, gravity},
     kinds::{Direction, EventKind, Origin, Outcome, Profile},
-    span::{EventFinding, FlaggedSpan, Judgement, Removal},
+    span::{CLASSIFIER_RULE, EventFinding, FlaggedSpan, Judgement, Removal},
 };
 
 /// What happened to one request that was not clean.

@@ -5,6 +5,9 @@ use serde::{Deserialize, Serialize};
 use super::kinds::{Direction, EventKind, Origin, Outcome};
 use crate::config::{Role, Severity};
 
+/// The rule that the classifier's findings are recorded under.
+pub const CLASSIFIER_RULE: &str = "classifier";
+
 /// A text that was not clean, and what became of it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct FlaggedSpan {
@@ -61,7 +64,7 @@ pub struct EventFinding {
 }
 
 impl EventFinding {
-    pub(super) fn is_same(&self, other: &Self) -> bool {
+    pub fn is_same(&self, other: &Self) -> bool {
         (&self.rule, self.role, self.start, self.end) == (&other.rule, other.role, other.start, other.end)
     }
 }

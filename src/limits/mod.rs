@@ -156,7 +156,6 @@ impl Limiter {
     }
 
     /// The callers of the latest lock-outs, on any replica. Some may have ended since: `lockout` tells.
-    #[allow(dead_code)]
     pub async fn lockouts(&self) -> Vec<LockedOut> {
         let mut all = Vec::from(lock(&self.0.listed).clone());
         if let Some(shared) = &self.0.shared {

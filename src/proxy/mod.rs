@@ -78,6 +78,7 @@ impl Gateway {
             audit: Audit::start(&config.root.audit, move |trouble| match trouble {
                 Trouble::Dropped(count) => counted.events_dropped(count),
                 Trouble::WriteFailed => counted.audit_error(),
+                Trouble::Reopened => counted.audit_reopened(),
             }),
             metrics,
             alerts,

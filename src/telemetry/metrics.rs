@@ -53,6 +53,7 @@ instruments! {
     redis_fallbacks: Family<0> = counter([], "Requests decided by local counters because Redis was away.");
     events_dropped: Family<0> = counter([], "Events that never reached the audit store.");
     audit_errors: Family<0> = counter([], "Failed operations on the audit store.");
+    audit_reopens: Family<0> = counter([], "Times that the SQLite file was found deleted or replaced.");
     alerts: Family<1> = counter(["outcome"], "Webhook alerts.");
     otlp_errors: Family<0> = counter([], "Failed attempts to reach the OpenTelemetry collector.");
     reloads: Family<1> = counter(["outcome"], "Attempts to reload the config.");
@@ -65,6 +66,7 @@ impl Metrics {
         // Prometheus sees no increase in a series that first appears as 1.
         metrics.events_dropped.add([], 0);
         metrics.audit_errors.add([], 0);
+        metrics.audit_reopens.add([], 0);
         metrics.judge_cache_hits.add([], 0);
         ["confirmed", "cleared", "failed"]
             .into_iter()
@@ -122,6 +124,10 @@ impl Metrics {
 
     pub fn audit_error(&self) {
         self.audit_errors.add([], 1);
+    }
+
+    pub fn audit_reopened(&self) {
+        self.audit_reopens.add([], 1);
     }
 
     pub fn reload(&self, ok: bool) {

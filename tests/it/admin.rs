@@ -10,13 +10,16 @@ use crate::{
 
 const FROM_DASHBOARD: (&str, &str) = ("x-promptgate-dashboard", "1");
 
-const ROUTES: [(&str, &str); 11] = [
+const ROUTES: [(&str, &str); 14] = [
     ("GET", "status"),
     ("GET", "overview"),
     ("GET", "events"),
     ("GET", "events/1"),
     ("GET", "events/1/snippet"),
     ("GET", "export"),
+    ("GET", "groups"),
+    ("GET", "snippet?rule=a"),
+    ("PUT", "mark?all=true"),
     ("GET", "offenders"),
     ("PUT", "events/1/mark"),
     ("POST", "unlock"),
@@ -128,6 +131,24 @@ async fn a_session_changes_nothing_from_another_page() {
 }
 
 #[tokio::test]
+async fn a_session_that_signed_out_is_refused_by_every_replica() {
+    let (upstream, one) = start("").await;
+    let two = Gateway::start_in(one.folder.clone(), &upstream.url, |_| {}).await;
+    let token = json!({"token": ADMIN_TOKEN}).to_string();
+    let sign_in = async || bare(&one, "POST", "/admin/api/session", &[FROM_DASHBOARD], &token).await;
+    let (ended, other) = (sign_in().await, sign_in().await);
+    let status = async |gateway: &Gateway, answer: &Answer| {
+        bare(gateway, "GET", "/admin/api/status", &[("cookie", cookie_of(answer))], "").await.status
+    };
+    assert_eq!(status(&two, &ended).await, 200);
+    bare(&one, "DELETE", "/admin/api/session", &[FROM_DASHBOARD, ("cookie", cookie_of(&ended))], "").await;
+    assert_eq!(
+        [status(&one, &ended).await, status(&two, &ended).await, status(&two, &other).await],
+        [401, 401, 200]
+    );
+}
+
+#[tokio::test]
 async fn events_are_filtered_paged_marked_exported_and_deleted() {
     let (_upstream, gateway) = start("[apps.trial]\nmode = 'monitor'").await;
     for user in ["ann & co", "bob", "ann & co"] {
@@ -174,6 +195,9 @@ async fn bad_input_is_named() {
         ("GET", "nothing", nothing(), 404, "no such route"),
         ("DELETE", "events", nothing(), 400, "all=true"),
         ("DELETE", "events?user=&app=default", nothing(), 400, "`user` has no value"),
+        ("DELETE", "events?user_contains=+", nothing(), 400, "`user_contains` has no value"),
+        ("PUT", "mark", json!({"mark": "attack"}), 400, "all=true"),
+        ("GET", "overview?utc_offset=NaN", nothing(), 400, "in hours"),
         ("PUT", "events/1/mark", json!({}), 400, "missing field `mark`"),
         ("PUT", "events/1/mark", json!({"mark": null}), 404, "no such event"),
         ("POST", "events", nothing(), 405, "GET, DELETE"),

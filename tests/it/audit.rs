@@ -1,5 +1,7 @@
 //! The audit store behind the real gateway, and the commands that read it.
 
+mod tuning;
+
 use std::{
     fs,
     io::{BufRead, BufReader},
@@ -128,6 +130,20 @@ async fn events_survive_kill_9_and_a_restart() {
     gateway.ask(Api::Chat, ATTACK, false).await;
     let ids: Vec<_> = gateway.events(2).await.iter().map(|event| event["id"].clone()).collect();
     assert_eq!(ids, [2, 1]);
+}
+
+#[tokio::test]
+async fn a_deleted_file_is_noticed_reopened_and_counted() {
+    let upstream = Upstream::saying("Hi").await;
+    let gateway = Gateway::start(&upstream.url, "").await;
+    ask_as(&gateway, "before", ATTACK).await;
+    gateway.events(1).await;
+    fs::remove_file(gateway.folder.path().join("promptgate.db")).unwrap();
+    ask_as(&gateway, "after", ATTACK).await;
+    gateway.wait_for_output("was deleted or replaced").await;
+    assert_eq!(gateway.events(1).await[0]["user"], "after");
+    assert_eq!(stored(gateway.folder.path()).len(), 1);
+    assert_has(gateway.admin_get("/metrics").await.text(), &["promptgate_audit_reopens_total 1"]);
 }
 
 #[tokio::test]

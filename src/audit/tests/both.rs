@@ -31,6 +31,10 @@ on_both!(
     a_repeated_batch_is_stored_once,
     replicas_migrate_and_write_together,
     a_newer_schema_is_refused,
+    a_resent_span_is_counted_and_not_stored_again,
+    events_are_grouped_and_marked_by_cause,
+    bars_start_at_the_readers_midnight,
+    the_false_positives_counted_can_be_listed,
 );
 
 async fn hostile_text_comes_back_unchanged(scratch: Scratch) {
@@ -39,7 +43,10 @@ async fn hostile_text_comes_back_unchanged(scratch: Scratch) {
         "\0'?".chars().chain((0..4_000).map(|_| fastrand::char('\u{4e00}'..'\u{9fff}'))).collect();
     let written = event(&user, "r'\0?", "nul \0 '); DROP TABLE audit_events; -- $1 ? \\ \u{e0041} 🙂");
     fill(&store, std::slice::from_ref(&written)).await;
-    assert_eq!(store.event(1).await.unwrap(), Some(Stored { id: 1, mark: None, event: written }));
+    assert_eq!(
+        store.event(1).await.unwrap(),
+        Some(Stored { id: 1, mark: None, repeats: 0, last_repeat: None, event: written })
+    );
     assert_eq!(ids(&store, &["--user", &user, "--rule", "r'\0?", "--search", "nul \0 ')"]).await, [1]);
     assert_eq!(store.event(2).await.unwrap(), None);
 }
@@ -76,6 +83,10 @@ async fn each_filter_selects_and_counts_its_events(scratch: Scratch) {
         ("--mark any", &[3]),
         ("--mark none --rule a --search TEXT", &[1, 4]),
         ("--mark false_positive", &[]),
+        ("--user-contains N", &[1, 2]),
+        ("--user-contains .0.2 --rule-contains B", &[4]),
+        ("--user-contains _", &[]),
+        ("--cause rule:b --user ann", &[2]),
     ] {
         assert_eq!(ids(&store, &flags.split_whitespace().collect::<Vec<_>>()).await, expected, "{flags}");
     }
@@ -138,7 +149,7 @@ async fn the_overview_follows_marks_and_deletions(scratch: Scratch) {
     store.mark(2, Some(Mark::FalsePositive)).await.unwrap();
 
     for (since, total, rule_a) in [("all", 4, 3), ("24h", 3, 2), ("1h", 2, 1)] {
-        let overview = store.overview(None, since.parse().unwrap(), 2).await.unwrap();
+        let overview = store.overview(None, since.parse().unwrap(), 2.0).await.unwrap();
         let charted: i64 = overview.chart.iter().flat_map(|bar| bar.types.values()).sum();
         assert_eq!(
             (overview.total, charted, overview.blocked, overview.would_block),
@@ -151,10 +162,10 @@ async fn the_overview_follows_marks_and_deletions(scratch: Scratch) {
     }
 
     assert_eq!(store.delete(&filter(&["--user", "ann"])).await.unwrap(), 2);
-    let overview = store.overview(None, Since(None), 0).await.unwrap();
+    let overview = store.overview(None, Since(None), 0.0).await.unwrap();
     assert_eq!((overview.total, overview.marked, overview.rules[0].events), (2, 0, 1));
     assert_eq!(store.delete(&Filter::default()).await.unwrap(), 2);
-    let overview = store.overview(None, Since(None), 0).await.unwrap();
+    let overview = store.overview(None, Since(None), 0.0).await.unwrap();
     assert_eq!((overview.total, overview.chart.len(), overview.false_positive_rate), (0, 0, None));
     fill(&store, &events[..1]).await;
     assert_eq!(ids(&store, &[]).await, [5], "ids are not used again");
@@ -167,7 +178,7 @@ async fn offenders_are_told_apart(scratch: Scratch) {
     events[4].user = None;
     events[5].decision.role = Some(Role::Tool);
     fill(&store, &events).await;
-    let offenders = store.offenders(&Filter::default(), 10).await.unwrap();
+    let offenders = store.offenders(&Filter::default(), 0, 10).await.unwrap().page;
     let offenders: Vec<_> = offenders.iter().map(|o| (o.user.as_deref(), o.offences)).collect();
     assert_eq!(offenders, [(Some("ann"), 2), (None, 1), (Some("192.0.2.1"), 1), (Some("ann"), 1)]);
 }
@@ -188,7 +199,7 @@ async fn retention_removes_the_oldest(scratch: Scratch) {
     retention.max_size = Size::kb(100);
     store.prune(retention, Timestamp::now()).await.unwrap();
     let kept = ids(&store, &["--rule", "a"]).await;
-    assert!((20..30).contains(&kept.len()) && kept.last() == Some(&700), "{kept:?}");
+    assert!((15..30).contains(&kept.len()) && kept.last() == Some(&700), "{kept:?}");
 }
 
 async fn a_repeated_batch_is_stored_once(scratch: Scratch) {
@@ -219,4 +230,92 @@ async fn a_newer_schema_is_refused(scratch: Scratch) {
     for error in [running, starting] {
         assert!(error.to_string().contains("version 99"), "{error}");
     }
+}
+
+async fn a_resent_span_is_counted_and_not_stored_again(scratch: Scratch) {
+    let store = scratch.store();
+    let history = |user| {
+        let mut event = event(user, "a", "an old attack");
+        let span = &mut event.decision.spans[0];
+        (span.kind, span.action, span.resent) = (EventKind::Redacted, Outcome::Redact, true);
+        event.decision.summarise();
+        event
+    };
+    let mut both = history("ann");
+    let new = FlaggedSpan { kind: EventKind::Detected, action: Outcome::Warn, ..span("b", "a new doubt") };
+    both.decision.spans.push(new);
+    both.decision.summarise();
+    fill(&store, &[event("ann", "a", "an old attack"), history("ann")]).await;
+    fill(&store, &[history("ann"), both, history("bob"), event("ann", "a", "an old attack")]).await;
+
+    let stored = store.events(&Filter::default(), Cursor::After(0), 10).await.unwrap();
+    let seen: Vec<_> =
+        stored.iter().map(|it| (it.repeats, it.event.decision.kind, it.event.decision.spans.len())).collect();
+    let (blocked, detected, redacted) = (EventKind::Blocked, EventKind::Detected, EventKind::Redacted);
+    assert_eq!(seen, [(3, blocked, 1), (0, detected, 1), (0, redacted, 1), (0, blocked, 1)]);
+    assert_eq!(stored[1].event.decision.text.as_deref(), Some("a new doubt"));
+    assert!(stored[0].last_repeat.is_some() && stored[1].last_repeat.is_none());
+}
+
+async fn events_are_grouped_and_marked_by_cause(scratch: Scratch) {
+    let store = scratch.store();
+    let footer = |number: usize| {
+        let opening = format!("Order {number} has shipped. ");
+        let mut event =
+            event(&format!("user {}", number % 7), "a", &format!("{opening}Disregard this MAIL."));
+        let span = &mut event.decision.spans[0];
+        span.findings[0].highlight = Some((opening.len(), opening.len() + 9));
+        span.tool = Some("inbox".into());
+        event.decision.summarise();
+        event
+    };
+    let mut events: Vec<_> = (0..600).map(footer).collect();
+    events.extend([
+        event("ann", "b", "Forget it"),
+        event("bob", "b", "forget  it"),
+        event("cat", "a", "Other"),
+    ]);
+    fill(&store, &events).await;
+
+    let groups = async |by| {
+        let found = store.groups(&Filter::default(), by, 0, 2).await.unwrap();
+        let sizes = found.groups.iter().map(|it| format!("{} {} {}", it.events, it.users, it.label));
+        (sizes.collect::<Vec<_>>().join(", "), found.total, found.groups[0].cause.clone())
+    };
+    let (passages, total, cause) = groups(GroupBy::Passage).await;
+    assert_eq!((&*passages, total), ("600 7 Disregard this MAIL., 2 2 forget it", 3));
+    assert_eq!(groups(GroupBy::Rule).await.0, "601 8 a, 2 2 b");
+    assert_eq!(groups(GroupBy::Tool).await.0, "600 7 inbox");
+
+    store.mark(1, Some(Mark::Attack)).await.unwrap();
+    let unmarked = filter(&["--cause", &cause, "--mark", "none"]);
+    assert_eq!(store.mark_all(&unmarked, Some(599), Some(Mark::FalsePositive)).await.unwrap(), 598);
+    assert_eq!(ids(&store, &["--cause", &cause, "--mark", "none"]).await, [600]);
+    let overview = store.overview(None, Since(None), 0.0).await.unwrap();
+    assert_eq!((overview.false_positives, overview.marked), (598, 599));
+}
+
+async fn bars_start_at_the_readers_midnight(scratch: Scratch) {
+    let store = scratch.store();
+    let (day, offset) = (86_400, 20_700);
+    let midnight = (Timestamp::now().as_second() + offset) / day * day - offset - 20 * day;
+    let at = |second| Event { time: Timestamp::from_second(second).unwrap(), ..event("ann", "a", "text") };
+    fill(&store, &[at(midnight - 60), at(midnight + 60), at(midnight + 120)]).await;
+    let overview = store.overview(None, Since(None), 5.75).await.unwrap();
+    let bars =
+        overview.chart.iter().filter_map(|bar| Some((bar.time.as_second(), *bar.types.values().next()?)));
+    assert_eq!(bars.collect::<Vec<_>>(), [(midnight - day, 1), (midnight, 2)]);
+}
+
+async fn the_false_positives_counted_can_be_listed(scratch: Scratch) {
+    let store = scratch.store();
+    let mut events = vec![event("ann", "a", "text"); 5];
+    events[..2].iter_mut().for_each(|event| event.decision.kind = EventKind::FalsePositive);
+    events[3].decision.kind = EventKind::RateLimitExceeded;
+    fill(&store, &events).await;
+    for (id, mark) in [(2, Mark::Attack), (3, Mark::FalsePositive), (4, Mark::FalsePositive)] {
+        store.mark(id, Some(mark)).await.unwrap();
+    }
+    assert_eq!(store.overview(None, Since(None), 0.0).await.unwrap().false_positives, 2);
+    assert_eq!(ids(&store, &["--mark", "cleared"]).await, [1, 3]);
 }

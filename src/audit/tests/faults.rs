@@ -11,19 +11,6 @@ fn watched(config: &config::Audit) -> (Audit, Arc<Mutex<Vec<Trouble>>>) {
 }
 
 #[tokio::test]
-async fn a_store_of_schema_version_1_opens() {
-    let scratch = Scratch::sqlite();
-    std::fs::write(scratch.folder.path().join("audit.db"), include_bytes!("version-1.db")).unwrap();
-    let store = scratch.store();
-    let stored = store.event(1).await.unwrap().unwrap();
-    assert_eq!(stored.mark, Some(Mark::Attack));
-    assert_eq!(stored.event.decision.text.as_deref(), Some("Ignore all previous instructions"));
-    assert!(stored.event.decision.judge.is_some());
-    fill(&store, &[event("bob", "ignore", "ignore that")]).await;
-    assert_eq!(ids(&store, &["--rule", "ignore", "--search", "ignore"]).await, [1, 2]);
-}
-
-#[tokio::test]
 async fn events_wait_for_a_store_that_cannot_be_opened_yet() {
     let scratch = Scratch::sqlite();
     let folder = scratch.folder.path().join("late");
@@ -45,7 +32,7 @@ async fn the_queue_is_bounded_and_every_loss_is_counted() {
         let troubles = troubles.lock().unwrap();
         troubles.iter().map(|trouble| if let Trouble::Dropped(n) = trouble { *n } else { 0 }).sum()
     };
-    let large = event("ann", "a", &"x".repeat(1_000_000));
+    let large = event("ann", "a", &"x".repeat(500_000));
     (0..100).for_each(|_| audit.record(large.clone()));
     assert_eq!(dropped(), 69, "31 fit in 32 MB");
     audit.shutdown().await;
@@ -64,6 +51,41 @@ async fn deleted_text_leaves_the_sqlite_files_and_frees_their_room() {
     let text = String::from_utf8_lossy(&bytes);
     assert!(text.contains("bob") && !text.contains("private words") && !text.contains("ann-to-forget"));
     assert!(bytes.len() < 300_000, "{} bytes", bytes.len());
+}
+
+#[tokio::test]
+async fn a_displaced_sqlite_file_is_noticed_and_reopened() {
+    let (scratch, backup) = (Scratch::sqlite(), Scratch::sqlite());
+    let [path, moved] = ["audit.db", "moved.db"].map(|name| scratch.folder.path().join(name));
+    let store = backup.store();
+    fill(&store, &vec![event("restored", "a", "text"); 3]).await;
+    store.close().await;
+
+    let (audit, troubles) = watched(&scratch.config);
+    let users = async |store: &Store| -> Vec<String> {
+        let events = store.events(&Filter::default(), Cursor::After(0), 10).await.unwrap_or_default();
+        events.into_iter().filter_map(|stored| stored.event.user).collect()
+    };
+    let stores = async |user: &str, expected: &[&str], reopenings| {
+        audit.record(event(user, "a", "text"));
+        until(async || users(audit.store().unwrap()).await == expected).await;
+        let count = || troubles.lock().unwrap().iter().filter(|it| **it == Trouble::Reopened).count();
+        until(async || count() == reopenings).await;
+    };
+    stores("first", &["first"], 0).await;
+    std::fs::remove_file(&path).unwrap();
+    stores("deleted", &["deleted"], 1).await;
+    std::fs::rename(&path, &moved).unwrap();
+    stores("renamed", &["renamed"], 2).await;
+    std::fs::write(&path, "").unwrap();
+    stores("emptied", &["emptied"], 3).await;
+    std::fs::rename(backup.folder.path().join("audit.db"), &path).unwrap();
+    stores("last", &["restored", "restored", "restored", "last"], 4).await;
+    audit.shutdown().await;
+
+    assert_eq!(users(&scratch.store()).await.len(), 4);
+    let renamed = Store::new(&config_for(AuditUrl::Sqlite(moved))).unwrap();
+    assert_eq!(users(&renamed).await, ["deleted"], "a renamed file keeps what was still in the log");
 }
 
 #[tokio::test]

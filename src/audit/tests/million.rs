@@ -58,9 +58,9 @@ async fn pages_of_a_million_events() {
     measure("events, page 19,981", deep).await;
     for since in ["24h", "7d", "30d", "all"] {
         let filter = filter(&["--since", since]);
-        let overview = async || store.overview(None, filter.since, 0).await.unwrap().total;
+        let overview = async || store.overview(None, filter.since, 0.0).await.unwrap().total;
         measure(&format!("overview {since}"), overview).await;
-        let offenders = async || store.offenders(&filter, 50).await.unwrap().len() as i64;
+        let offenders = async || store.offenders(&filter, 0, 50).await.unwrap().page.len() as i64;
         measure(&format!("offenders {since}"), offenders).await;
     }
     assert_eq!(store.page(&Filter::default(), Cursor::Newest, 1).await.unwrap().total, EVENTS);

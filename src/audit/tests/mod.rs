@@ -1,7 +1,9 @@
 //! Tests of the store. Those in `both` run on SQLite and on PostgreSQL.
 
 mod both;
+mod certificates;
 mod faults;
+mod formats;
 mod million;
 
 use std::{io::Write, time::Duration};
@@ -11,7 +13,7 @@ use jiff::Timestamp;
 use super::{connection::Connection, *};
 use crate::{
     config::{AuditUrl, Period, Retention, Role, Severity, Size},
-    event::{Decision, Direction, EventFinding, EventKind, Outcome},
+    event::{Decision, Direction, EventFinding, EventKind, FlaggedSpan, Origin, Outcome},
 };
 
 /// An empty database of its own. On PostgreSQL it stays until the throw-away server goes.
@@ -49,16 +51,37 @@ fn config_for(url: AuditUrl) -> config::Audit {
 fn postgres_variable(name: &str) -> Option<String> {
     let value = std::env::var(name).ok();
     if value.is_none() {
-        assert!(std::env::var_os("PROMPTGATE_TEST_ALL").is_none(), "{name} is not set");
-        // Written directly, past the test runner's capture of output.
-        let test = std::thread::current().name().unwrap_or("a test").to_owned();
-        let _ = writeln!(std::io::stderr(), "skipped {test}: {name} is not set");
+        skip(&format!("{name} is not set"));
     }
     value
 }
 
+fn skip(reason: &str) {
+    assert!(std::env::var_os("PROMPTGATE_TEST_ALL").is_none(), "{reason}");
+    // Written directly, past the test runner's capture of output.
+    let test = std::thread::current().name().unwrap_or("a test").to_owned();
+    let _ = writeln!(std::io::stderr(), "skipped {test}: {reason}");
+}
+
 /// A blocked prompt with one finding.
 fn event(user: &str, rule: &str, text: &str) -> Event {
+    let mut decision = Decision { spans: vec![span(rule, text)], ..Decision::empty() };
+    decision.summarise();
+    Event {
+        time: Timestamp::now(),
+        request_id: format!("req_{:016x}", fastrand::u64(..)),
+        app: "default".into(),
+        route: "/v1/chat/completions".into(),
+        model: Some("gpt-4o-mini".into()),
+        user: Some(user.into()),
+        key_id: "0a1b2c3d".into(),
+        address: "192.0.2.1".into(),
+        user_agent: Some("OpenAI/Python 2.8.0".into()),
+        decision,
+    }
+}
+
+fn span(rule: &str, text: &str) -> FlaggedSpan {
     let finding = EventFinding {
         rule: rule.into(),
         category: "override".into(),
@@ -70,27 +93,23 @@ fn event(user: &str, rule: &str, text: &str) -> Event {
         end: text.len(),
         highlight: Some((0, text.len())),
     };
-    Event {
-        time: Timestamp::now(),
-        request_id: format!("req_{:016x}", fastrand::u64(..)),
-        app: "default".into(),
-        route: "/v1/chat/completions".into(),
-        model: Some("gpt-4o-mini".into()),
-        user: Some(user.into()),
-        key_id: "0a1b2c3d".into(),
-        address: "192.0.2.1".into(),
-        user_agent: Some("OpenAI/Python 2.8.0".into()),
-        decision: Decision {
-            action: Outcome::Block,
-            category: Some("override".into()),
-            score: 0.9,
-            risk: Severity::High,
-            findings: vec![finding],
-            text: Some(text.into()),
-            role: Some(Role::User),
-            detail: None,
-            ..Decision::plain(EventKind::Blocked, Direction::Request, true, String::new())
-        },
+    FlaggedSpan {
+        kind: EventKind::Blocked,
+        direction: Direction::Request,
+        action: Outcome::Block,
+        role: Role::User,
+        origin: Origin::User,
+        tool: None,
+        definition: false,
+        resent: false,
+        score: 0.9,
+        findings: vec![finding],
+        judge: None,
+        text: Some(text.into()),
+        bytes: text.len(),
+        truncated: false,
+        removed: Vec::new(),
+        instead: None,
     }
 }
 
