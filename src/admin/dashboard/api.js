@@ -14,6 +14,43 @@
  * @typedef {{status: "answered", malicious: boolean, confidence: string, reason: string, patterns: string[]}
  *   | {status: "failed", error: string}} Judgement
  *
+ * @typedef {{start: number, end: number, instead: string}} Removal
+ *
+ * @typedef {object} Span
+ * @property {string} type
+ * @property {string} direction
+ * @property {string} action
+ * @property {string} role
+ * @property {string} origin
+ * @property {string | null} tool
+ * @property {boolean} definition
+ * @property {boolean} resent
+ * @property {number} score
+ * @property {Finding[]} findings
+ * @property {Judgement | null} judge
+ * @property {string | null} text
+ * @property {boolean} truncated
+ * @property {Removal[]} removed
+ * @property {string | null} instead
+ *
+ * @typedef {object} Destination
+ * @property {string} argument
+ * @property {string} value
+ * @property {string} origin
+ * @property {string | null} source_tool
+ * @property {string | null} passage
+ * @property {[number, number] | null} highlight
+ *
+ * @typedef {object} Call
+ * @property {string} tool
+ * @property {string} effect
+ * @property {string} outcome
+ * @property {boolean} enforced
+ * @property {string} reason
+ * @property {string | null} rule
+ * @property {Judgement | null} judge
+ * @property {Destination[]} destinations
+ *
  * @typedef {object} StoredEvent
  * @property {number} id
  * @property {string | null} mark
@@ -40,6 +77,25 @@
  * @property {string | null} tool
  * @property {boolean} truncated
  * @property {string | null} detail
+ * @property {Span[]} spans
+ * @property {number} spans_omitted
+ * @property {Call[]} calls
+ * @property {string | null} profile
+ * @property {string | null} answer
+ * @property {number} repeats
+ * @property {string | null} last_repeat
+ *
+ * @typedef {object} Group
+ * @property {string} cause
+ * @property {string} label
+ * @property {number} events
+ * @property {number} users
+ * @property {number} stopped
+ * @property {number} false_positives
+ * @property {number} attacks
+ * @property {number} last_id
+ * @property {string} last_time
+ * @property {string[]} rules
  *
  * @typedef {{events: StoredEvent[], next: number | null, total: number, total_capped: boolean}} Page
  * @typedef {{time: string, types: Record<string, number>}} Bar
@@ -63,7 +119,7 @@
  * @property {string | null} user
  * @property {string} address
  * @property {number} offences
- * @property {string} last_time
+ * @property {string | null} last_time
  * @property {number | null} locked_seconds
  *
  * @typedef {object} Status
@@ -72,7 +128,14 @@
  * @property {string | null} store
  * @property {string | null} store_problem
  *
- * @typedef {{toml: string | null, explanation: string, verified: boolean, outcome: string | null}} Snippet
+ * @typedef {object} Snippet
+ * @property {string | null} toml
+ * @property {string} explanation
+ * @property {boolean} verified
+ * @property {string | null} outcome
+ * @property {string | null} caveat
+ * @property {number} events
+ *
  * @typedef {{action: string, score: number, findings: Finding[]}} Report
  * @typedef {Record<string, string | number | null | undefined>} Params
  */
@@ -132,7 +195,13 @@ export const api = {
   mark: (id, mark) => call("PUT", `events/${id}/mark`, { mark }),
   /** @type {(id: number) => Promise<Snippet>} */
   snippet: (id) => call("GET", `events/${id}/snippet`),
-  /** @type {(params: Params) => Promise<{offenders: Offender[]}>} */
+  /** @type {(params: Params) => Promise<{groups: Group[], total: number}>} */
+  groups: (params) => call("GET", `groups${query(params)}`),
+  /** @type {(params: Params, mark: string | null) => Promise<{marked: number}>} */
+  markAll: (params, mark) => call("PUT", `mark${query(params)}`, { mark }),
+  /** @type {(params: Params) => Promise<Snippet>} */
+  groupSnippet: (params) => call("GET", `snippet${query(params)}`),
+  /** @type {(params: Params) => Promise<{offenders: Offender[], total: number}>} */
   offenders: (params) => call("GET", `offenders${query(params)}`),
   /** @type {(offender: Offender) => Promise<{was_locked: boolean}>} */
   unlock: (offender) => call("POST", "unlock", offender),

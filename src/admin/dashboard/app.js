@@ -4,6 +4,7 @@ import { ApiError, api, request } from "./api.js";
 import { fill, go, h, href, messageOf } from "./dom.js";
 import { eventView } from "./event.js";
 import { eventsView } from "./events.js";
+import { groupsView } from "./groups.js";
 import { offendersView } from "./offenders.js";
 import { overviewView } from "./overview.js";
 import { playgroundView } from "./playground.js";
@@ -12,16 +13,19 @@ import { badge, button, field, icon, toasts } from "./widgets.js";
 const VIEWS = new Map([
   ["events", eventsView],
   ["event", eventView],
+  ["groups", groupsView],
   ["offenders", offendersView],
   ["playground", playgroundView],
 ]);
 const SECTIONS = /** @type {const} */ ([
   ["overview", "Overview"],
   ["events", "Events"],
+  ["groups", "Groups"],
   ["offenders", "Offenders"],
   ["playground", "Playground"],
 ]);
 const STATUS_MS = 10000;
+const REMEMBERED_PAGES = 20;
 
 const brand = () =>
   h("div", { class: "brand" }, h("img", { src: "/admin/assets/icon.svg", alt: "" }), "promptgate");
@@ -34,9 +38,25 @@ function leave() {
   return leaving.signal;
 }
 
+/** @type {Map<number, import("./dom.js").Context["memory"]>} */
+const memories = new Map();
+/** @type {import("./dom.js").Context["memory"]} */
+let memory = {};
+
+/** What is remembered of the current entry in the browser's history. */
+function recall() {
+  const entry = history.state?.entry ?? Math.random();
+  history.replaceState({ ...history.state, entry }, "");
+  const found = memories.get(entry) ?? {};
+  memories.set(entry, found);
+  for (const old of [...memories.keys()].slice(0, -REMEMBERED_PAGES)) memories.delete(old);
+  return found;
+}
+
 /** Draws the view that the address names. */
 async function show() {
   const signal = leave();
+  memory.scroll = scrollY;
   const status = await api.status().catch((error) => {
     if (!signal.aborted)
       fill(
@@ -64,11 +84,14 @@ async function show() {
   signal.addEventListener("abort", () => clearInterval(timer));
   warn(status);
 
-  const main = h("main", { class: "stack" }, banner, view({ params, status, signal }));
+  memory = recall();
+  const main = h("main", { class: "stack" }, banner, view({ params, status, signal, memory }));
   const first = !document.querySelector(".sidebar");
   const section = params.view === "event" ? "events" : view === overviewView ? "overview" : params.view;
   fill(document.body, sidebar(section, status), main, toasts);
-  if (!first && document.activeElement === document.body) main.querySelector("h1")?.focus();
+  if (!first && document.activeElement === document.body)
+    main.querySelector("h1")?.focus({ preventScroll: true });
+  scrollTo(0, memory.scroll ?? 0);
 }
 
 /** @param {string | undefined} section @param {import("./api.js").Status} status */
@@ -106,6 +129,7 @@ function sidebar(section, { apps, version }) {
 
 function signInForm() {
   leave();
+  memories.clear();
   document.title = "Sign in · promptgate";
   const token = h("input", {
     type: "password",
@@ -157,10 +181,21 @@ function switchTheme() {
   else localStorage.setItem("theme", theme);
 }
 
+// The second click of a double-click would act again, or on whatever the first one put under the pointer.
+addEventListener(
+  "click",
+  (event) => {
+    if (event.detail < 2 || !(event.target instanceof Element) || !event.target.closest("a, button")) return;
+    event.preventDefault();
+    event.stopPropagation();
+  },
+  true,
+);
 document.addEventListener("click", (event) => {
   const link = event.target instanceof Element ? event.target.closest("a") : null;
   if (
     link?.pathname !== location.pathname ||
+    event.defaultPrevented ||
     event.ctrlKey ||
     event.metaKey ||
     event.shiftKey ||
@@ -173,6 +208,7 @@ document.addEventListener("click", (event) => {
 addEventListener("popstate", show);
 addEventListener("signed-out", signInForm);
 
+history.scrollRestoration = "manual";
 const theme = localStorage.getItem("theme");
 if (theme) document.documentElement.dataset.theme = theme;
 show();

@@ -11,6 +11,7 @@ import { query } from "./api.js";
  * @property {Record<string, string>} params The address's parameters, which hold all of a view's state.
  * @property {import("./api.js").Status} status
  * @property {AbortSignal} signal Aborts when the view is left.
+ * @property {{shown?: unknown, scroll?: number}} memory What Back and Forward bring back.
  */
 
 /**
@@ -65,43 +66,3 @@ export function go(address) {
 
 /** @param {unknown} error */
 export const messageOf = (error) => (error instanceof Error ? error.message : String(error));
-
-const REFRESH_MS = 3000;
-
-/**
- * An element that shows what `load` gives, again every few seconds while the tab is visible.
- * @template T
- * @param {AbortSignal} signal
- * @param {() => Promise<T>} load
- * @param {(data: T, refresh: () => Promise<void>) => Child} draw
- * @param {() => boolean} [isLive]
- */
-export function live(signal, load, draw, isLive = () => true) {
-  const element = h("div", { class: "stack" }, h("p", { class: "loading" }, "Loading…"));
-  let [shown, latest, loading] = ["", 0, false];
-  /** @returns {Promise<void>} */
-  async function refresh() {
-    const turn = ++latest;
-    loading = true;
-    const outcome = await load().then(
-      (data) => ({ data }),
-      (error) => ({ problem: messageOf(error) }),
-    );
-    if (turn !== latest || signal.aborted) return;
-    loading = false;
-    // Drawing only what has changed keeps a selection alive; the minute keeps "5 min ago" true.
-    const state = JSON.stringify([outcome, new Date().getMinutes()]);
-    if (state === shown) return;
-    shown = state;
-    fill(
-      element,
-      "data" in outcome
-        ? draw(outcome.data, refresh)
-        : h("p", { class: "alert", role: "alert" }, outcome.problem),
-    );
-  }
-  const timer = setInterval(() => isLive() && !loading && !document.hidden && refresh(), REFRESH_MS);
-  signal.addEventListener("abort", () => clearInterval(timer));
-  refresh();
-  return { element, refresh };
-}

@@ -1,92 +1,105 @@
-// One event: its text and evidence, the operator's mark, and the config that would allow it.
+// One event: what happened, its evidence, the operator's mark, and the config that would allow it.
 
 import { api } from "./api.js";
-import { fill, go, h, href, live, messageOf } from "./dom.js";
-import { highlighted, inline, visible } from "./text.js";
+import { fill, go, h, href } from "./dom.js";
+import { callCard, labelled, spanCard } from "./evidence.js";
+import { live } from "./live.js";
+import { suggestion } from "./snippet.js";
+import { inline, visible } from "./text.js";
 import {
   MARKS,
-  badge,
+  ago,
   button,
   callerLink,
   card,
+  counted,
   findingsTable,
   fullTime,
   heading,
   risk,
-  toast,
   typeBadge,
 } from "./widgets.js";
 
 /** @typedef {import("./api.js").StoredEvent} StoredEvent */
 
 /** @param {import("./dom.js").Context} context */
-export function eventView({ params, signal }) {
-  const id = Number(params.id);
+export function eventView(context) {
+  const { id } = context.params;
   const back = button("← Back", () =>
     history.state?.inside ? history.back() : go(href({ view: "events" })),
   );
-  const { element } = live(
-    signal,
-    () => api.event(id),
-    draw,
-    () => false,
-  );
-  return [heading(`Event ${params.id}`, "What was found, and what the gateway did about it.", back), element];
+  const { element } = live(context, { load: () => api.event(Number(id)), draw, isLive: () => false });
+  return [heading(`Event ${id}`, "What was found, and what the gateway did about it.", back), element];
 }
 
 /** @param {StoredEvent} event */
 function draw(event) {
-  const scanned = event.findings.length > 0 || event.text !== null;
+  const { id, spans, spans_omitted, calls, findings } = event;
+  const scanned = findings.length > 0 || spans.length > 0;
+  const texts = spans.map((span, at) => {
+    const retry =
+      span.text && h("a", { href: href({ view: "playground", event: id, span: at }) }, "Open in playground");
+    return spanCard(
+      span,
+      spans.length > 1 ? `Flagged text ${at + 1} of ${spans.length}` : "Flagged text",
+      retry,
+    );
+  });
+  const stopped = calls.filter((call) => call.outcome !== "allow").map(callCard);
+  const allowed = calls.filter((call) => call.outcome === "allow").map(callCard);
+  const omitted = h("p", { class: "body muted" }, "The request had more flagged text than is stored.");
   const evidence = [
-    textCard(event),
-    scanned && reviewCard(event),
-    event.findings.length > 0 && card("Findings", null, findingsTable(event.findings)),
-    event.judge && judgeCard(event.judge),
+    // The gravest evidence comes first, and a call has no text of its own.
+    ...(event.text === null ? [...stopped, ...texts] : [...texts, ...stopped]),
+    spans_omitted > 0 && card("All findings", null, omitted, findingsTable(findings)),
+    ...allowed,
   ];
   return h(
     "div",
     { class: "split" },
-    h("div", { class: "stack" }, evidence),
+    h(
+      "div",
+      { class: "stack" },
+      summaryCard(event),
+      evidence[0],
+      scanned && reviewCard(event),
+      evidence.slice(1),
+    ),
     card("Details", null, details(event, scanned)),
   );
 }
 
 /** @param {StoredEvent} event */
-function textCard(event) {
-  const matches = event.findings.flatMap(({ highlight, rule }) =>
-    highlight ? [{ span: highlight, rule }] : [],
-  );
+function summaryCard(event) {
+  const { detail, answer, repeats, last_repeat } = event;
   const body = h(
     "div",
     { class: "body" },
-    event.detail && h("p", {}, visible(event.detail)),
-    event.text
-      ? highlighted(event.text, matches)
-      : h("p", { class: "muted" }, "No text is stored for this event."),
-    event.text && event.truncated && h("small", {}, "This is only a part of the text that was scanned."),
+    h("p", {}, outcome(event)),
+    detail && h("p", {}, visible(detail)),
+    answer && labelled("What the user got instead", h("blockquote", {}, visible(answer))),
+    last_repeat &&
+      h("small", {}, `Sent again in ${counted(repeats, "later request")}, last `, ago(last_repeat), "."),
   );
-  const retry =
-    event.text && h("a", { href: href({ view: "playground", event: event.id }) }, "Open in playground");
-  return card(event.text ? "Flagged text" : "What happened", retry, body);
+  return card("What happened", null, body);
 }
 
-/** @param {import("./api.js").Judgement} judge */
-function judgeCard(judge) {
-  if (judge.status === "failed") {
-    return card("Judge", badge("plain", "No answer"), h("p", { class: "body" }, inline(judge.error)));
-  }
-  const verdict = `${judge.malicious ? "Malicious" : "Harmless"}, ${judge.confidence} confidence`;
-  const patterns = judge.patterns.map((pattern) => badge("plain", inline(pattern)));
-  return card(
-    "Judge",
-    badge(judge.malicious ? "blocked" : "false_positive", verdict),
-    h(
-      "div",
-      { class: "body" },
-      h("p", {}, inline(judge.reason)),
-      patterns.length > 0 && h("div", { class: "tools" }, patterns),
-    ),
-  );
+/** @param {StoredEvent} event */
+function outcome({ type, direction, blocked, action, calls, text }) {
+  const [subject, reader] =
+    direction === "request" ? ["The request", "the model"] : ["The reply", "the user"];
+  const isQuestion = text === null && calls[0]?.outcome === "ask";
+  const monitored = `${subject} reached ${reader}, since this is only being monitored. Enforced,`;
+  if (blocked) return `${subject} was refused, and did not reach ${reader}.`;
+  if (action === "block") return `${monitored} it would have been refused.`;
+  if (type === "redacted")
+    return isQuestion
+      ? "The call was withheld, and the user was asked."
+      : `${subject} went on without the passage.`;
+  if (action === "redact")
+    return `${monitored} ${isQuestion ? "the user would have been asked first" : "it would have lost the passage"}.`;
+  if (type === "not_inspected") return `${subject} went on, though not all of it could be inspected.`;
+  return `${subject} went on, and was recorded.`;
 }
 
 /** @param {StoredEvent} event @param {boolean} scanned */
@@ -102,6 +115,7 @@ function details(event, scanned) {
     Tool: mono(event.tool),
     Time: fullTime(event.time),
     App: event.app,
+    Profile: event.profile,
     User: event.user !== null && callerLink(event),
     Address: event.user === null ? callerLink(event) : event.address,
     Route: mono(event.route),
@@ -119,59 +133,23 @@ function details(event, scanned) {
 }
 
 /** @param {StoredEvent} event */
-function reviewCard({ id, mark }) {
-  const [controls, advice] = [
-    h("div", { class: "tools" }),
-    h("div", { class: "advice", "aria-live": "polite" }),
-  ];
-  async function suggest() {
-    fill(advice, h("p", { class: "muted" }, "Trying the narrowest changes…"));
-    fill(
-      advice,
-      await api.snippet(id).then(snippet, (error) => h("p", { class: "alert" }, messageOf(error))),
-    );
-  }
-  /** @param {string | null} current */
-  function show(current) {
+function reviewCard(event) {
+  const [controls, advice] = [h("div", { class: "tools" }), h("div", { class: "suggestion" })];
+  const suggest = () => fill(advice, suggestion(api.snippet(event.id)));
+  function show() {
     const marks = Object.entries(MARKS).map(([value, label]) => {
-      const toggle = async () => show((await api.mark(id, value === current ? null : value)).mark);
-      return button(label, toggle, { "aria-pressed": String(value === current), "data-key": value });
+      async function toggle() {
+        event.mark = (await api.mark(event.id, value === event.mark ? null : value)).mark;
+        show();
+      }
+      return button(label, toggle, { "aria-pressed": String(value === event.mark), "data-key": value });
     });
-    fill(
-      controls,
-      marks,
-      current !== "false_positive" && button("How to allow this", suggest, { class: "quiet" }),
-    );
-    if (current === "false_positive") suggest();
+    const isFalse = event.mark === "false_positive";
+    fill(controls, marks, !isFalse && button("How to allow this", suggest, { class: "quiet" }));
+    if (isFalse) suggest();
     else fill(advice);
   }
-  show(mark);
+  show();
   const why = h("small", {}, "Marks feed the false-positive rate and the training export");
   return card("Was this right?", why, h("div", { class: "body" }, controls, advice));
-}
-
-/** @param {import("./api.js").Snippet} snippet */
-function snippet({ toml, explanation, verified, outcome }) {
-  if (toml === null) return [h("p", {}, explanation)];
-  const code = h("pre", { class: "specimen snippet", tabindex: 0 }, toml);
-  async function copy() {
-    // Browsers keep the clipboard from pages on plain HTTP, other than on localhost.
-    getSelection()?.selectAllChildren(code);
-    await navigator.clipboard?.writeText(code.textContent ?? "");
-    toast(navigator.clipboard ? "Copied." : "Selected: press Ctrl+C to copy.");
-  }
-  const proof = verified
-    ? badge(
-        "false_positive",
-        `Checked: the text now ${outcome === "allow" ? "passes" : "passes with a warning"}`,
-      )
-    : badge("detected", "Not checked against the text");
-  const next = h(
-    "small",
-    {},
-    "Merge it into gateway.toml. ",
-    h("code", {}, "promptgate replay"),
-    " shows what else it changes.",
-  );
-  return [h("p", {}, explanation), code, h("div", { class: "tools" }, button("Copy", copy), proof, next)];
 }

@@ -1,8 +1,9 @@
 // Offenders, their lock-outs, and one user's history.
 
 import { api } from "./api.js";
-import { go, h, href, live } from "./dom.js";
-import { eventsTable } from "./events.js";
+import { fill, h, href } from "./dom.js";
+import { eventsTable, hold } from "./events.js";
+import { changes, inPlace, live } from "./live.js";
 import { inline } from "./text.js";
 import {
   ago,
@@ -16,72 +17,104 @@ import {
   empty,
   heading,
   number,
+  numberedPages,
   periodSwitch,
   table,
   toast,
 } from "./widgets.js";
 
+const PAGE_SIZE = 50;
+
+/** @param {import("./api.js").Offender} offender */
+const keyOf = ({ app, key_id, user, address }) =>
+  JSON.stringify([app, key_id, user, user === null && address]);
+
 /** @param {import("./dom.js").Context} context */
-export function offendersView({ params, signal }) {
-  if (params.user) return userView(params.user, signal);
+export function offendersView(context) {
+  if (context.params.user) return userView(context.params.user, context);
+  const params = { ...context.params };
   const since = params.since ?? "7d";
-  const results = live(
-    signal,
-    () => api.offenders({ since, app: params.app }),
-    ({ offenders }, refresh) => {
-      const none = empty(
-        "No offenders",
-        "Users appear here when their prompts are blocked, or would be outside monitor mode.",
-      );
-      return h("section", { class: "card" }, offenders.length ? offendersTable(offenders, refresh) : none);
+  const results = live(context, {
+    load() {
+      const { app, offset, search } = params;
+      return api.offenders({ since, app, offset, user_contains: search?.trim(), limit: PAGE_SIZE });
     },
-  );
+    hold: (shown, fresh) => ({
+      data: { ...fresh, offenders: inPlace(shown.offenders, fresh.offenders, keyOf) },
+      news: changes(shown.offenders, fresh.offenders, keyOf),
+    }),
+    draw({ offenders, total }, refresh) {
+      const content = offenders.length
+        ? [offendersTable(offenders, refresh), numberedPages(params, PAGE_SIZE, total, "offender")]
+        : nobody(params.search?.trim());
+      return h("section", { class: "card" }, content);
+    },
+  });
   const user = h("input", {
     type: "search",
+    value: params.search,
     placeholder: "Find a user or address",
     "aria-label": "Find a user or address",
   });
-  const find = h("form", { role: "search" }, user);
-  find.addEventListener("submit", (event) => {
-    event.preventDefault();
-    go(href({ view: "offenders", user: user.value }));
+  const periods = h("div", {}, periodSwitch(params, since));
+  const find = h("form", { role: "search", onsubmit: (event) => event.preventDefault() }, user);
+  let typing = 0;
+  find.addEventListener("input", () => {
+    params.search = user.value;
+    delete params.offset;
+    history.replaceState(history.state, "", href(params));
+    fill(periods, periodSwitch(params, since));
+    clearTimeout(typing);
+    typing = setTimeout(results.replace, 250);
   });
   const subtitle = `The users with the most blocked prompts${params.app ? ` in ${params.app}` : ""}.`;
-  return [heading("Offenders", subtitle, find, periodSwitch(params, since)), results.element];
+  return [heading("Offenders", subtitle, find, periods), results.element];
 }
 
-/** @param {string} user @param {AbortSignal} signal */
-function userView(user, signal) {
-  const results = live(
-    signal,
-    () => Promise.all([api.offenders({ user }), api.events({ user, limit: 15 })]),
-    ([{ offenders }, { events, total }], refresh) => {
-      if (total === 0)
-        return h(
-          "section",
-          { class: "card" },
-          empty("No events", "Nothing is stored for this user. The id must match exactly."),
-        );
-      const all = h(
-        "a",
-        { href: href({ view: "events", user }), "data-key": "all" },
-        `View ${counted(total, "event")}`,
-      );
+/** @param {string | undefined} search */
+function nobody(search) {
+  if (!search)
+    return empty(
+      "No offenders",
+      "Users appear here when their prompts are blocked, or would be outside monitor mode.",
+    );
+  const events = h("a", { href: href({ view: "events", user: search }) }, "search all events");
+  return empty("No offender matches", "Widen the period, or ", events, ".");
+}
+
+/** @param {string} user @param {import("./dom.js").Context} context */
+function userView(user, context) {
+  const results = live(context, {
+    async load() {
+      const [{ offenders }, page] = await Promise.all([
+        api.offenders({ user }),
+        api.events({ user, limit: 15 }),
+      ]);
+      return { offenders, page };
+    },
+    hold(shown, fresh) {
+      const { data, news } = hold(shown.page, fresh.page);
+      return { data: { offenders: inPlace(shown.offenders, fresh.offenders, keyOf), page: data }, news };
+    },
+    draw({ offenders, page: { events, total } }, refresh) {
+      const link = { href: href({ view: "events", user, exact: "true" }), "data-key": "all" };
       return [
         offenders.length > 0 && card("Standing", null, offendersTable(offenders, refresh)),
-        card("History", all, eventsTable(events)),
+        total > 0
+          ? card("History", h("a", link, `View ${counted(total, "event")}`), eventsTable(events))
+          : h("section", { class: "card" }, empty("No events", "Nothing is stored for this user.")),
       ];
     },
-  );
+  });
   async function erase() {
     const consequence = [
       "Every event of ",
       h("b", {}, inline(user)),
-      " is deleted, in every app. This cannot be undone.",
+      " is deleted, in every app. This cannot be undone. A lock-out stays in force.",
     ];
     if (!(await confirmed("Delete this user's events?", consequence, "Delete events"))) return;
     toast(`Deleted ${counted((await api.deleteEvents({ user })).deleted, "event")}.`);
-    await results.refresh();
+    await results.replace();
   }
   return [
     heading(
@@ -99,18 +132,19 @@ function offendersTable(offenders, refresh) {
     const { app, key_id, user, address, offences, last_time, locked_seconds } = offender;
     async function unlock() {
       await api.unlock(offender);
+      offender.locked_seconds = null;
       toast("Unlocked, and the strikes are forgotten.");
       await refresh();
     }
     const lockout = locked_seconds !== null && [
       badge("blocked", `Locked out for ${duration(locked_seconds)}`),
-      button("Unlock", unlock, { "data-key": `unlock ${app} ${key_id} ${user ?? address}` }),
+      button("Unlock", unlock, { "data-key": `unlock ${keyOf(offender)}` }),
     ];
     return [
       [callerLink(offender), h("small", {}, user === null ? "no user id" : address)],
       [app, h("small", {}, `key ${key_id}`)],
       h("b", { "data-unit": "blocked" }, number(offences)),
-      ago(last_time),
+      last_time ? ago(last_time) : h("span", { class: "muted" }, "No events"),
       h("div", { class: "tools" }, lockout || h("span", { class: "muted" }, "Not locked out")),
     ];
   });

@@ -2,7 +2,8 @@
 
 import { api } from "./api.js";
 import { chart } from "./chart.js";
-import { go, h, href, live } from "./dom.js";
+import { go, h, href } from "./dom.js";
+import { live } from "./live.js";
 import {
   TYPES,
   appOptions,
@@ -22,7 +23,8 @@ import {
 /** @typedef {(filter: import("./api.js").Params) => string} EventsLink */
 
 /** @param {import("./dom.js").Context} context */
-export function overviewView({ params, status, signal }) {
+export function overviewView(context) {
+  const { params, status } = context;
   const scope = { since: params.since ?? "24h", app: params.app };
   /** @type {EventsLink} */
   const events = (filter) => href({ view: "events", ...scope, ...filter });
@@ -30,10 +32,11 @@ export function overviewView({ params, status, signal }) {
   apps.ariaLabel = "App";
   apps.addEventListener("change", () => go(href({ ...params, app: apps.value })));
 
-  const offset = Math.round(-new Date().getTimezoneOffset() / 60);
+  const offset = -new Date().getTimezoneOffset() / 60;
   const load = () =>
     Promise.all([api.overview({ ...scope, utc_offset: offset }), api.offenders({ ...scope, limit: 7 })]);
-  const { element } = live(signal, load, ([overview, { offenders }]) => {
+  /** @param {Awaited<ReturnType<typeof load>>} data */
+  function draw([overview, { offenders }]) {
     if (overview.total === 0) return [figures(overview, events), nothingYet()];
     const everyone = h(
       "a",
@@ -55,7 +58,8 @@ export function overviewView({ params, status, signal }) {
         card("Top offenders", everyone, topOffenders(offenders)),
       ),
     ];
-  });
+  }
+  const { element } = live(context, { load, draw, hold: (shown) => ({ data: shown, news: false }) });
   return [
     heading(
       "Overview",
@@ -118,7 +122,7 @@ function figures(overview, events) {
       "False-positive rate",
       known ? `${(100 * rate).toFixed(1)}%` : "–",
       known ? `${number(false_positives)} of ${number(flagged)} flagged` : "Mark events to measure it",
-      { mark: "false_positive" },
+      { mark: "cleared" },
     ),
   );
 }
@@ -139,9 +143,10 @@ function legend({ types }, events) {
 
 /** @param {{name: import("./dom.js").Child, note: import("./dom.js").Child, count: number}[]} rows */
 function ranking(rows) {
+  const most = Math.max(1, ...rows.map(({ count }) => count));
   const items = rows.map(({ name, note, count }) => {
     const meter = h("i");
-    meter.style.width = `${(100 * count) / (rows[0]?.count ?? count)}%`;
+    meter.style.width = `${(100 * count) / most}%`;
     return h(
       "li",
       {},
@@ -158,7 +163,7 @@ function topRules({ rules }, events) {
   if (rules.length === 0)
     return empty("No rule matched", "These events came from limits, or from what could not be read.");
   const rows = rules.slice(0, 7).map(({ rule, events: count, false_positives }) => ({
-    name: h("a", { class: "mono", href: events({ rule }), "data-key": `rule ${rule}` }, rule),
+    name: h("a", { class: "mono", href: events({ rule, exact: "true" }), "data-key": `rule ${rule}` }, rule),
     note: false_positives > 0 && h("small", {}, counted(false_positives, "false positive")),
     count,
   }));

@@ -29,36 +29,82 @@ export const visible = (text) => text.split(INVISIBLE).map((part, at) => (at % 2
 /** A short hostile value, kept from reordering what stands round it. @param {string} text */
 export const inline = (text) => h("bdi", {}, visible(text));
 
+/** Gives parts of a text by their offsets in UTF-8, as the gateway counts them. @param {string} text */
+export function slicer(text) {
+  const [bytes, decoder] = [new TextEncoder().encode(text), new TextDecoder("utf-8", { ignoreBOM: true })];
+  /** @type {(start: number, end?: number) => string} */
+  return (start, end) => decoder.decode(bytes.subarray(start, end));
+}
+
 /**
- * Text with its matches marked. Spans count UTF-8 bytes and may overlap.
+ * A box of text that opens scrolled to `focus`.
+ * @param {string} label @param {import("./dom.js").Leaf[]} parts @param {HTMLElement} [focus]
+ */
+export function specimen(label, parts, focus) {
+  const box = h("pre", { class: "specimen", tabindex: 0, role: "region", "aria-label": label }, parts);
+  // It has a size only once it is in the page.
+  const observer = new ResizeObserver(() => {
+    box.scrollTop = (focus?.offsetTop ?? 0) - box.clientHeight / 3;
+    observer.disconnect();
+  });
+  observer.observe(box);
+  return box;
+}
+
+/**
+ * Text with its matches marked and its removed parts struck out. Matches may overlap; the gravest comes first.
  * @param {string} text
  * @param {{span: [number, number], rule: string}[]} matches
+ * @param {import("./api.js").Removal[]} [removed]
  */
-export function highlighted(text, matches) {
-  const bytes = new TextEncoder().encode(text);
-  const decoder = new TextDecoder("utf-8", { ignoreBOM: true });
-  const cuts = [...new Set([0, bytes.length, ...matches.flatMap(({ span }) => span)])].sort((a, b) => a - b);
+export function highlighted(text, matches, removed = []) {
+  const slice = slicer(text);
+  const edges = [
+    ...matches.flatMap(({ span }) => span),
+    ...removed.flatMap(({ start, end }) => [start, end]),
+  ];
+  const cuts = [...new Set([0, Infinity, ...edges])].sort((a, b) => a - b);
+  // The classifier marks whole passages, which would drown the words that a rule points at.
+  const leading = matches.find(({ rule }) => rule !== "classifier") ?? matches[0];
+  let focus;
   const parts = cuts.slice(1).flatMap((end, at) => {
     const start = cuts[at] ?? 0;
-    const part = visible(decoder.decode(bytes.subarray(start, end)));
+    let part = /** @type {(string | HTMLElement)[]} */ (visible(slice(start, end)));
     const rules = new Set(
       matches.filter(({ span }) => span[0] <= start && end <= span[1]).map(({ rule }) => rule),
     );
-    // The classifier marks whole passages, which would drown the words that a rule points at.
-    const faint = rules.size === 1 && rules.has("classifier");
-    return rules.size ? [h("mark", { title: [...rules].join(", "), class: faint && "faint" }, part)] : part;
+    if (rules.size) {
+      const faint = rules.size === 1 && rules.has("classifier");
+      const mark = h("mark", { title: [...rules].join(", "), class: faint && "faint" }, part);
+      if (start === leading?.span[0]) focus = mark;
+      part = [mark];
+    }
+    return removed.some((it) => it.start <= start && end <= it.end) ? [h("del", {}, part)] : part;
   });
-  return h("pre", { class: "specimen", tabindex: 0, role: "region", "aria-label": "The text" }, parts);
+  return specimen("The text", parts, focus);
+}
+
+/** Text with each removed part replaced. @param {string} text @param {import("./api.js").Removal[]} removed */
+export function edited(text, removed) {
+  const slice = slicer(text);
+  const notices = removed.map(({ instead }) => h("ins", {}, visible(instead)));
+  const parts = removed.flatMap(({ start }, at) => [
+    ...visible(slice(removed[at - 1]?.end ?? 0, start)),
+    notices[at],
+  ]);
+  return specimen("The text afterwards", [...parts, ...visible(slice(removed.at(-1)?.end ?? 0))], notices[0]);
 }
 
 /**
  * One line of an event's text that begins near its first match.
  * @param {import("./api.js").StoredEvent} event
  */
-export function excerpt({ text, detail, findings }) {
+export function excerpt({ text, detail, findings, calls: [call] }) {
+  if (!text && call && call.outcome !== "allow")
+    return inline(`${call.tool}(${call.destinations.map(({ value }) => value).join(", ")})`.slice(0, 200));
   if (!text) return inline((detail ?? findings[0]?.label ?? "").slice(0, 200));
   const start = findings.find((finding) => finding.highlight)?.highlight?.[0] ?? 0;
-  const before = new TextDecoder().decode(new TextEncoder().encode(text).subarray(0, start));
+  const before = slicer(text)(0, start);
   const from = before.length > 60 ? before.length : 0;
   const line = [...text.slice(from, from + 400).replace(/[ \t\r\n]+/g, " ")].slice(0, 160).join("");
   return inline(from ? `…${line}` : line);

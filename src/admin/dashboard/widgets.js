@@ -23,6 +23,7 @@ export const PERIODS = { "24h": "24 hours", "7d": "7 days", "30d": "30 days", al
 const ICONS = {
   overview: "M4 20V11M10 20V4M16 20v-6M21 20H3",
   events: "M9 6h11M9 12h11M9 18h11M4 6h.01M4 12h.01M4 18h.01",
+  groups: "M4 4h7v7H4zM14 4h6v4h-6zM14 11h6v9h-6zM4 14h7v6H4z",
   offenders: "M12 12a4 4 0 1 0 0-8 4 4 0 0 0 0 8M4.5 20a7.5 6 0 0 1 15 0",
   playground: "M5 7l5 5-5 5M13 18h6",
   theme: "M12 21a9 9 0 1 0 0-18 9 9 0 0 0 0 18M12 3v18M12 9l5-4M12 15l8-7M13 20l8-7",
@@ -64,9 +65,12 @@ export function ago(time) {
 /** @param {string} tone @param {Child} label */
 export const badge = (tone, label) => h("span", { class: `badge tone-${tone}` }, label);
 
-/** @param {import("./api.js").StoredEvent} event */
-export const typeBadge = ({ type, action, blocked }) =>
-  action === "block" && !blocked ? badge("would", "Would block") : badge(type, TYPES[type] ?? type);
+/** @param {{type: string, action: string, blocked: boolean}} decision */
+export function typeBadge({ type, action, blocked }) {
+  if (action === "block" && !blocked) return badge("would", "Would block");
+  if (action === "redact" && type === "detected") return badge("would", "Would redact");
+  return badge(type, TYPES[type] ?? type);
+}
 
 /** @param {string} level @param {number} [score] */
 export const risk = (level, score) =>
@@ -134,16 +138,48 @@ export function select(name, options, current = "") {
 /** @param {import("./api.js").Status} status */
 export const appOptions = (status) => Object.fromEntries(status.apps.map(({ name }) => [name, name]));
 
-/** Links that show the same view over another period. @param {Record<string, string>} params @param {string} current */
-export function periodSwitch(params, current) {
-  const links = Object.entries(PERIODS).map(([since, label]) =>
-    h(
-      "a",
-      { href: href({ ...params, since }), "aria-current": since === current && "true", "data-key": since },
-      label,
-    ),
+/**
+ * Links that show the same view with another value of one parameter.
+ * @param {string} title @param {Record<string, string>} params @param {string} name
+ * @param {Record<string, string>} options @param {string} current
+ */
+export function segments(title, params, name, options, current) {
+  const links = Object.entries(options).map(([value, label]) => {
+    const address = href({ ...params, offset: null, [name]: value });
+    return h("a", { href: address, "aria-current": value === current && "true", "data-key": value }, label);
+  });
+  return h("nav", { class: "segments", "aria-label": title }, links);
+}
+
+/** @param {Record<string, string>} params @param {string} current */
+export const periodSwitch = (params, current) => segments("Period", params, "since", PERIODS, current);
+
+/**
+ * The foot of a list: how long it is, and links to its other pages.
+ * @param {string} count @param {Record<string, import("./api.js").Params | false>} steps
+ */
+export function pages(count, steps) {
+  const links = Object.entries(steps).map(([label, to]) =>
+    to
+      ? h("a", { class: "button", href: href(to), "data-key": label }, label)
+      : h("button", { disabled: true }, label),
   );
-  return h("nav", { class: "segments", "aria-label": "Period" }, links);
+  return h(
+    "footer",
+    {},
+    h("span", { role: "status" }, count),
+    h("nav", { class: "tools", "aria-label": "Pages" }, links),
+  );
+}
+
+/** @param {Record<string, string>} params @param {number} size @param {number} total @param {string} noun */
+export function numberedPages(params, size, total, noun) {
+  const offset = Number(params.offset) || 0;
+  const steps = {
+    Previous: offset > 0 && { ...params, offset: offset > size ? offset - size : null },
+    Next: offset + size < total && { ...params, offset: offset + size },
+  };
+  return pages(counted(total, noun), total > size ? steps : {});
 }
 
 export const toasts = h("div", { class: "toasts", role: "status" });
@@ -172,6 +208,16 @@ export function button(label, action, attributes = {}) {
     element.ariaBusy = null;
   });
   return element;
+}
+
+/** Shows something over the page until it is closed. @param {string} title @param {Child} content */
+export function popUp(title, content) {
+  const dialog = h("dialog", { class: "wide stack", "aria-label": title });
+  dialog.addEventListener("close", () => dialog.remove());
+  const close = button("Close", () => dialog.close(), { autofocus: true });
+  fill(dialog, h("h2", {}, title), content, h("div", { class: "tools" }, close));
+  document.body.append(dialog);
+  dialog.showModal();
 }
 
 /**
@@ -203,7 +249,7 @@ export function confirmed(question, consequence, verb) {
 export function findingsTable(findings) {
   const rows = findings.map(({ rule, label, category, severity, matched, start, end }) => [
     [
-      h("a", { class: "mono", href: href({ view: "events", rule }) }, rule),
+      h("a", { class: "mono", href: href({ view: "events", rule, exact: "true" }) }, rule),
       h("small", {}, [...new Set([label, category.replaceAll("_", " ")])].join(" · ")),
     ],
     risk(severity),
