@@ -25,6 +25,8 @@ use support::*;
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep, timeout};
 
 const CLIENTS: u32 = 32;
+/// Few enough that the gateway soon knows them all. `cargo bench --bench proxy -- users` sends a million.
+const USERS: u32 = 100;
 const RELOAD_EVERY: Duration = Duration::from_secs(5);
 const SAMPLE_EVERY: Duration = Duration::from_millis(250);
 /// How much the last quarter may exceed the second. The first is for caches and pools to fill.
@@ -151,7 +153,7 @@ fn answer(request: &Received) -> Reply {
     reply
 }
 
-/// Sends a request with new text from a new user, in any dialect, and checks what comes back.
+/// Sends a request with new text, in any dialect, and checks what comes back.
 async fn call(
     client: &Client<HttpConnector, Full<Bytes>>,
     gateway: &Gateway,
@@ -164,7 +166,7 @@ async fn call(
         _ => PROSE.repeat(fastrand::usize(1..30)),
     };
     let body = api.request(&format!("Ticket {ticket}. {text}"), kind == Kind::Abandoned || fastrand::bool());
-    let body = with(body, json!({"user": format!("user-{ticket}")})).to_string();
+    let body = with(body, json!({"user": format!("user-{}", ticket % USERS)})).to_string();
     let request = gateway.request("POST", &format!("{}?{kind:?}", api.path())).body(body.into())?;
     let (head, mut body) = client.request(request).await?.into_parts();
     let body = match kind {
@@ -185,8 +187,10 @@ async fn call(
 }
 
 fn config(version: usize) -> String {
+    let http = ["1.1", "2"][version % 2];
     format!(
-        "[[rules]]\nid = 'name'\npattern = 'bluebird-{version}'\napplies_to = ['user', 'output']\nseverity = 'high'"
+        "upstream.http = '{http}'\nstrikes.max = 1000000\n\
+         [[rules]]\nid = 'name'\npattern = 'bluebird-{version}'\napplies_to = ['user', 'output']\nseverity = 'high'"
     )
 }
 

@@ -1,4 +1,4 @@
-//! Real prose, and the requests and replies that the benchmarks make of it.
+//! Prose, and the requests and replies that the benchmarks make of it.
 
 use std::path::PathBuf;
 
@@ -13,19 +13,17 @@ pub struct Prose {
 }
 
 impl Prose {
-    /// From the text file named in `PROSE`, or else the clean English answers in the corpus's dev split.
+    /// From the text file named in `PROSE`, or else the English stories, mail and pages in `training/`.
     pub fn load() -> Self {
         let text = match std::env::var_os("PROSE") {
             Some(path) => std::fs::read_to_string(path).expect("PROSE names a UTF-8 file"),
             None => {
-                let folder = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../shared/corpus/dev");
+                let folder = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("training");
                 let read =
-                    |name| std::fs::read_to_string(folder.join(name)).expect("set PROSE to a file of prose");
-                let rows =
-                    ["oasst.jsonl", "self_instruct.jsonl", "opensource_guide.jsonl"].map(read).concat();
+                    |name| std::fs::read_to_string(folder.join(format!("carriers_{name}.jsonl"))).unwrap();
+                let rows = ["prose", "everyday", "mail"].map(read).concat();
                 let rows = rows.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
-                let prose =
-                    rows.filter(|row| row["label"] == 0 && row["lang"] == "en" && row["role"] != "user");
+                let prose = rows.filter(|row| row["label"] == 0 && row["lang"] == "en");
                 prose.map(|row| format!("{}\n\n", row["text"].as_str().unwrap())).collect()
             }
         };
@@ -42,8 +40,9 @@ impl Prose {
                 taken += &self.text[self.at..end];
                 self.at = end % self.text.len();
             }
-            let action = self.scanner.scan(&taken, Role::User).action;
-            if action == Outcome::Allow || (action == Outcome::Warn && bytes > 10_000) {
+            let action = |role| self.scanner.scan(&taken, role).action;
+            let passes = |action| action == Outcome::Allow || (action == Outcome::Warn && bytes > 10_000);
+            if passes(action(Role::User)) && (bytes > 10_000 || passes(action(Role::Tool))) {
                 return taken;
             }
         }
@@ -59,13 +58,6 @@ impl Prose {
 
     /// A chat stream of `count` tokens, in events as OpenAI sends them.
     pub fn events(&mut self, count: usize) -> Vec<String> {
-        let event = |delta: Value, finish: Option<&str>| {
-            let head = r#""id":"chatcmpl-B9MBs8CjcvOU2jLn4n570S5qMJKcT","object":"chat.completion.chunk","created":1767225600"#;
-            let model = r#""model":"gpt-4o-mini-2024-07-18","service_tier":"default","system_fingerprint":"fp_06737a9306""#;
-            let choice =
-                format!(r#"{{"index":0,"delta":{delta},"logprobs":null,"finish_reason":{}}}"#, json!(finish));
-            format!("data: {{{head},{model},\"choices\":[{choice}]}}\n\n")
-        };
         let text = self.take(count * 12);
         let mut words = text.split(' ');
         let tokens = words.next().map(String::from).into_iter().chain(words.map(|word| format!(" {word}")));
@@ -85,4 +77,14 @@ pub fn request(history: &[Value], text: &str, stream: bool) -> String {
     ]
     .concat();
     json!({"model": "gpt-4o-mini", "stream": stream, "messages": messages}).to_string()
+}
+
+/// One event of a chat stream.
+pub fn event(delta: Value, finish: Option<&str>) -> String {
+    let head = r#""id":"chatcmpl-B9MBs8CjcvOU2jLn4n570S5qMJKcT","object":"chat.completion.chunk","created":1767225600"#;
+    let model =
+        r#""model":"gpt-4o-mini-2024-07-18","service_tier":"default","system_fingerprint":"fp_06737a9306""#;
+    let choice =
+        format!(r#"{{"index":0,"delta":{delta},"logprobs":null,"finish_reason":{}}}"#, json!(finish));
+    format!("data: {{{head},{model},\"choices\":[{choice}]}}\n\n")
 }

@@ -1,101 +1,65 @@
-//! The release binary against nginx: `cargo bench --bench proxy [-- SECTION...]`, where a section is `cpu`,
-//! `latency`, `footprint`, `pacing` or `large`.
+//! The release binary against nginx: `cargo bench --bench proxy [-- NAME...]`. docs/performance.md lists the names.
 //!
-//! It needs Linux, two cores, `taskset`, `wrk` and `nginx`. The proxy has core 0 to itself; wrk, the canned
-//! upstream and this program share core 1. All traffic stays on loopback.
+//! It needs Linux, two cores, `taskset`, `wrk` and `nginx`. The proxy has the first core to itself; wrk, the
+//! canned upstream and this program share the last. All traffic stays on loopback.
 
+mod client;
 #[path = "../common/mod.rs"]
 mod common;
 mod probes;
 mod proxies;
+mod replies;
+mod timings;
 mod upstream;
+mod wire;
+mod workloads;
 mod wrk;
 
-use common::{Prose, request};
-use proxies::Proxy;
-use wrk::{Load, Measured};
+use common::Prose;
+use replies::Replies;
+use workloads::Requests;
 
-/// Each proxy runs this often in turn, and its median run is reported.
-const ROUNDS: usize = 3;
-/// Different texts for each workload. A counter at `MARK` makes each request new besides.
-const TEXTS: usize = 20;
-const MARK: &str = "@COUNTER@";
+const WORKLOADS: [&str; 6] = ["small", "history", "new", "burst", "agent", "paced"];
+const SECTIONS: [&str; 7] = ["cpu", "latency", "cores", "footprint", "streams", "pacing", "large"];
+/// These take minutes, so they run only when named.
+const LONG_SECTIONS: [&str; 2] = ["scale", "users"];
 
 fn main() {
-    let sections: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    let wants = |section: &str| sections.is_empty() || sections.iter().any(|wanted| wanted == section);
+    // `cargo test --benches` runs this too, without arguments.
+    if std::env::args().len() == 1 {
+        return;
+    }
+    let names: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    let known = [&WORKLOADS[..], &SECTIONS, &LONG_SECTIONS].concat();
+    assert!(names.iter().all(|name| known.contains(&&**name)), "the names are: {known:?}");
+    let is_named = |name: &&str| names.iter().any(|named| named == name);
+    let named_workloads: Vec<_> = WORKLOADS.into_iter().filter(is_named).collect();
+    let mut sections: Vec<_> = SECTIONS.into_iter().chain(LONG_SECTIONS).filter(is_named).collect();
+    if sections.is_empty() {
+        sections.extend(if names.is_empty() { &SECTIONS[..] } else { &["cpu"] });
+    }
+
     proxies::pin_this_program();
-    rlimit::increase_nofile_limit(1 << 20).unwrap();
+    let descriptors = rlimit::increase_nofile_limit(1 << 20).unwrap() as usize;
     let mut prose = Prose::load();
-    let upstream = upstream::start(&mut prose);
-
-    let history = prose.history(100);
-    let mut load = |history: &[_], bytes, reply: &'static str| {
-        let body = |_| request(history, &format!("Ticket {MARK}. {}", prose.take(bytes)), reply == "burst");
-        Load { bodies: (0..TEXTS).map(body).collect(), reply }
+    let upstream = &upstream::start(Replies::new(&mut prose));
+    let requests = &mut Requests::new(prose);
+    let workloads = |requests: &mut Requests, usual: &[&'static str]| {
+        let ids = if named_workloads.is_empty() { usual } else { &named_workloads };
+        ids.iter().map(|id| requests.workload(id)).collect::<Vec<_>>()
     };
-    let workloads = [
-        ("1 KB prompt, 1 KB reply", load(&[], 1_000, "whole")),
-        ("100 KB of history already seen, plus a new 1 KB turn", load(&history, 1_000, "whole")),
-        ("100 KB of new user text", load(&[], 100_000, "whole")),
-        ("1 KB prompt, reply streamed as 200 events in one burst", load(&[], 1_000, "burst")),
-    ];
-    let proxies = [Proxy::nginx(upstream), Proxy::promptgate(upstream)];
-
-    if wants("cpu") {
-        println!(
-            "| Workload | nginx, µs CPU | promptgate, µs CPU | Ratio | nginx, req/s | promptgate, req/s | promptgate, peak MB |"
-        );
-        println!("|---|--:|--:|--:|--:|--:|--:|");
-        for (name, load) in &workloads {
-            let [nginx, ours] =
-                median_runs(&proxies, |proxy| load.run(proxy.address, Some(proxy), None), |run| run.cpu_us);
-            let (ratio, peak) = (ours.cpu_us / nginx.cpu_us, proxies[1].megabytes("VmHWM"));
-            println!(
-                "| {name} | {:.0} | {:.0} | {ratio:.2} | {:.0} | {:.0} | {peak:.0} |",
-                nginx.cpu_us, ours.cpu_us, nginx.rate, ours.rate
-            );
+    for section in sections {
+        match section {
+            "cpu" => timings::cpu(upstream, &workloads(requests, &WORKLOADS)),
+            "latency" => timings::latency(upstream, &workloads(requests, &["small"])),
+            "cores" => timings::cores(upstream, &workloads(requests, &["small", "new"])),
+            "footprint" => probes::footprint(upstream),
+            "streams" => probes::open_streams(upstream, requests, 5_000, descriptors),
+            "scale" => probes::open_streams(upstream, requests, 20_000, descriptors),
+            "pacing" => probes::pacing(upstream, requests),
+            "large" => probes::large_prompts(upstream, requests),
+            _ => probes::many_users(upstream),
         }
+        println!();
     }
-    if wants("latency") {
-        println!(
-            "\n| At half of promptgate's full load | req/s | nginx adds p50, p99 (ms) | promptgate adds p50, p99 (ms) |\n|---|--:|--:|--:|"
-        );
-        for (name, load) in &workloads {
-            let rate = Some(load.run(proxies[1].address, None, None).rate / 2.0);
-            let direct = load.run(upstream, None, rate);
-            let [nginx, ours] =
-                median_runs(&proxies, |proxy| load.run(proxy.address, None, rate), |run| run.p99_ms);
-            let added = |run: &Measured| {
-                format!("{:.2}, {:.2}", run.p50_ms - direct.p50_ms, run.p99_ms - direct.p99_ms)
-            };
-            println!("| {name} | {:.0} | {} | {} |", ours.rate, added(&nginx), added(&ours));
-        }
-    }
-    println!();
-    let streamed = request(&[], &prose.take(1_000), true);
-    if wants("footprint") {
-        probes::footprint(upstream, &streamed);
-    }
-    if wants("pacing") {
-        probes::pacing(upstream, &streamed);
-    }
-    if wants("large") {
-        probes::large_prompts(upstream, &streamed, &mut prose);
-    }
-}
-
-fn median_runs(
-    proxies: &[Proxy; 2],
-    run: impl Fn(&Proxy) -> Measured,
-    by: impl Fn(&Measured) -> f64,
-) -> [Measured; 2] {
-    let mut runs = [Vec::new(), Vec::new()];
-    for _ in 0..ROUNDS {
-        runs.iter_mut().zip(proxies).for_each(|(runs, proxy)| runs.push(run(proxy)));
-    }
-    runs.map(|mut runs| {
-        runs.sort_by(|a, b| by(a).total_cmp(&by(b)));
-        runs.swap_remove(ROUNDS / 2)
-    })
 }

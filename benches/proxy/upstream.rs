@@ -1,106 +1,54 @@
-//! A canned upstream that costs as little as it can. The `x-reply` header picks its reply.
+//! A canned upstream that costs as little as it can, in plain HTTP/1.1 and in both versions over TLS.
 
-use std::{
-    io,
-    net::{SocketAddr, TcpListener},
-    sync::Mutex,
-    time::{Duration, Instant},
-};
+use std::{net::SocketAddr, sync::Arc};
 
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
-};
+use tokio::net::{TcpListener, TcpSocket};
+use tokio_rustls::TlsAcceptor;
 
-use crate::common::Prose;
+use crate::{replies::Replies, wire};
 
-/// The pause between the tokens of a paced stream.
-pub const PACE: Duration = Duration::from_millis(10);
-
-/// When each event of the last paced stream was written.
-pub static SENT: Mutex<Vec<Instant>> = Mutex::new(Vec::new());
-
-const STREAM_HEAD: &str =
-    "HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\ntransfer-encoding: chunked\r\n\r\n";
-const STREAM_END: &str = "0\r\n\r\n";
-
-struct Replies {
-    whole: String,
-    burst: String,
-    /// One HTTP chunk for each event.
-    chunks: Vec<String>,
+pub struct Upstream {
+    pub plain: SocketAddr,
+    pub tls: SocketAddr,
+    /// In PEM.
+    pub certificate: String,
 }
 
-pub fn start(prose: &mut Prose) -> SocketAddr {
-    let body = serde_json::json!({
-        "id": "chatcmpl-B9MBs8CjcvOU2jLn4n570S5qMJKcT", "object": "chat.completion", "created": 1_767_225_600, "model": "gpt-4o-mini",
-        "choices": [{"index": 0, "message": {"role": "assistant", "content": prose.take(1_000)}, "finish_reason": "stop"}],
-        "usage": {"prompt_tokens": 300, "completion_tokens": 250, "total_tokens": 550},
-    })
-    .to_string();
-    let whole = format!(
-        "HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: {}\r\n\r\n{body}",
-        body.len()
-    );
-    let chunks: Vec<_> =
-        prose.events(200).iter().map(|event| format!("{:x}\r\n{event}\r\n", event.len())).collect();
-    let replies = &*Box::leak(Box::new(Replies {
-        whole,
-        burst: [STREAM_HEAD, &chunks.concat(), STREAM_END].concat(),
-        chunks,
-    }));
+pub fn start(replies: Replies) -> Upstream {
+    let replies = &*Box::leak(Box::new(replies));
 
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let address = listener.local_addr().unwrap();
-    listener.set_nonblocking(true).unwrap();
-    std::thread::spawn(move || {
-        tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
-            let listener = tokio::net::TcpListener::from_std(listener).unwrap();
-            while let Ok((socket, _)) = listener.accept().await {
-                tokio::spawn(converse(socket, replies));
+    let made = rcgen::generate_simple_self_signed(["localhost".into(), "127.0.0.1".into()]).unwrap();
+    #[expect(deprecated, reason = "the provider that the gateway itself uses")]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let tls =
+        rustls::ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions().unwrap();
+    let key = made.signing_key.serialize_der().try_into().unwrap();
+    let mut tls = tls.with_no_client_auth().with_single_cert(vec![made.cert.der().clone()], key).unwrap();
+    tls.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let [plain, tls] = [None, Some(TlsAcceptor::from(Arc::new(tls)))].map(|tls| {
+        let (_entered, socket) = (runtime.enter(), TcpSocket::new_v4().unwrap());
+        socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let address = socket.local_addr().unwrap();
+        runtime.spawn(accept(socket.listen(4_096).unwrap(), tls, replies));
+        address
+    });
+    std::thread::spawn(move || runtime.block_on(std::future::pending::<()>()));
+    Upstream { plain, tls, certificate: made.cert.pem() }
+}
+
+async fn accept(listener: TcpListener, tls: Option<TlsAcceptor>, replies: &'static Replies) {
+    while let Ok((socket, _)) = listener.accept().await {
+        let tls = tls.clone();
+        tokio::spawn(async move {
+            socket.set_nodelay(true)?;
+            let Some(tls) = tls else { return wire::http1(socket, replies).await };
+            let stream = tls.accept(socket).await?;
+            match stream.get_ref().1.alpn_protocol() {
+                Some(b"h2") => wire::http2(stream, replies).await,
+                _ => wire::http1(stream, replies).await,
             }
         });
-    });
-    address
-}
-
-async fn converse(mut socket: TcpStream, replies: &Replies) -> io::Result<()> {
-    socket.set_nodelay(true)?;
-    let mut buffer = Vec::with_capacity(4_096);
-    loop {
-        buffer.clear();
-        let (mut head, mut length) = (String::new(), usize::MAX);
-        while buffer.len() < length {
-            if socket.read_buf(&mut buffer).await? == 0 {
-                return Ok(());
-            }
-            if head.is_empty()
-                && let Some(end) = memchr::memmem::find(&buffer, b"\r\n\r\n")
-            {
-                head = String::from_utf8_lossy(&buffer[..end]).to_ascii_lowercase();
-                let announced = head
-                    .lines()
-                    .find_map(|line| line.strip_prefix("content-length: ")?.parse::<usize>().ok());
-                length = end + 4 + announced.unwrap_or(0);
-            }
-        }
-        match head.lines().find_map(|line| line.strip_prefix("x-reply: ")) {
-            Some("burst") => socket.write_all(replies.burst.as_bytes()).await?,
-            // Half a stream, left open.
-            Some("open") => {
-                socket.write_all([STREAM_HEAD, &replies.chunks[..100].concat()].concat().as_bytes()).await?
-            }
-            Some("paced") => {
-                SENT.lock().unwrap().clear();
-                socket.write_all(STREAM_HEAD.as_bytes()).await?;
-                for chunk in &replies.chunks {
-                    tokio::time::sleep(PACE).await;
-                    SENT.lock().unwrap().push(Instant::now());
-                    socket.write_all(chunk.as_bytes()).await?;
-                }
-                socket.write_all(STREAM_END.as_bytes()).await?;
-            }
-            _ => socket.write_all(replies.whole.as_bytes()).await?,
-        }
     }
 }
