@@ -16,12 +16,14 @@ mod config;
 mod detect;
 mod event;
 mod guard;
+mod inspect;
 #[cfg(any(test, feature = "internals"))]
 #[doc(hidden)]
 pub mod internals;
 mod judge;
 mod limits;
 mod net;
+mod pool;
 mod proxy;
 mod server;
 mod sync;

@@ -30,7 +30,7 @@ pub fn run(config: &Config) -> Result<ExitCode, BoxError> {
 
     let (mut examples, mut failures) = (0, Vec::new());
     for app in policies.iter() {
-        let (count, problems) = app.guard.detector().check_examples();
+        let (count, problems) = app.inspector.guard().detector().check_examples();
         examples = examples.max(count);
         failures.extend(problems.into_iter().map(|problem| locate(problem).to_string()));
     }
@@ -51,6 +51,13 @@ pub fn run(config: &Config) -> Result<ExitCode, BoxError> {
         let Settings { mode, upstream, .. } = &app.settings;
         let hint = upstream.doubt().map(|doubt| format!(" ({doubt})")).unwrap_or_default();
         writeln!(out, "  {}: {mode} mode, upstream {}{hint}", app.name, upstream.url)?;
+        for key in app.settings.explicit.0.iter().filter(|_| app.inspector.may_serve_coding()) {
+            let (path, otherwise) = (key.path(), key.under_coding());
+            writeln!(
+                out,
+                "    note: `{path}` is set, which beats the coding profile. Without it, {otherwise}."
+            )?;
+        }
     }
     Ok(ExitCode::SUCCESS)
 }

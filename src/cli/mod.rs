@@ -7,6 +7,7 @@ mod eval;
 mod events;
 mod health;
 mod init;
+mod inspector;
 mod offenders;
 mod replay;
 mod rows;

@@ -7,10 +7,11 @@ use std::{
 
 use serde::Deserialize;
 
+use super::inspector::LocalInspector;
 use crate::{
     config::{Config, Role, text_lines, with_likely_cause},
     event::Outcome,
-    guard::{Guard, Report},
+    guard::{Report, TextQuery},
     net::BoxError,
     text::is_invisible,
     wire::json::Json,
@@ -36,6 +37,12 @@ pub struct Args {
     /// The tool that the text comes from
     #[arg(long, value_name = "NAME")]
     tool: Option<String>,
+    /// The text describes a tool; a line says so with "kind": "definition"
+    #[arg(long)]
+    definition: bool,
+    /// Do not ask the judge or the remote classifier
+    #[arg(long)]
+    offline: bool,
     /// Exit with status 3 if a text is blocked
     #[arg(long)]
     fail: bool,
@@ -45,18 +52,19 @@ pub struct Args {
 struct Line {
     role: Option<Role>,
     tool: Option<String>,
+    /// Only `definition` means anything. Labelled data has other kinds.
+    kind: Option<serde_json::Value>,
 }
 
 pub fn run(args: Args, config: &Config) -> Result<ExitCode, BoxError> {
-    let (app, settings) = config.policy(args.app.as_deref())?;
-    let guard = Guard::new(settings, app).map_err(|problem| config.source.locate(problem))?;
+    let local = LocalInspector::new(config, args.app.as_deref(), args.offline)?;
     let (mut out, mut blocked) = (io::stdout().lock(), false);
     if args.jsonl {
         let mut bad_lines = 0;
         for (number, line) in (1..).zip(text_lines(io::stdin().lock())?) {
             let report = match line {
                 Ok(line) if line.trim().is_empty() => continue,
-                Ok(line) => scan_line(&guard, &line, &args),
+                Ok(line) => scan_line(&local, &line, &args),
                 Err(cause) if cause.kind() == io::ErrorKind::InvalidData => Err(cause.into()),
                 Err(cause) => return Err(cause.into()),
             };
@@ -82,18 +90,24 @@ pub fn run(args: Args, config: &Config) -> Result<ExitCode, BoxError> {
             }
             None => text_lines(io::stdin().lock())?.collect::<Result<Vec<_>, _>>()?.join("\n"),
         };
-        let report = guard.scan_text(&text, args.role, args.tool.as_deref());
+        let query = TextQuery {
+            text: &text,
+            role: args.role,
+            tool: args.tool.as_deref(),
+            is_definition: args.definition,
+        };
+        let report = local.inspect_text(query).report;
         blocked = report.action == Outcome::Block;
         let colour = out.is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
         show(&mut out, &text, &report, colour)?;
         if !matches!(args.role, Role::Output | Role::Arguments) {
-            writeln!(out, "\n{}", guard.explain(&text, args.role, args.tool.as_deref()).trim_end())?;
+            writeln!(out, "\n{}", local.inspector.guard().explain(query).trim_end())?;
         }
     }
     Ok(if blocked && args.fail { ExitCode::from(3) } else { ExitCode::SUCCESS })
 }
 
-fn scan_line(guard: &Guard, line: &str, args: &Args) -> Result<Report, BoxError> {
+fn scan_line(local: &LocalInspector, line: &str, args: &Args) -> Result<Report, BoxError> {
     // The proxy's own parser reads the text, so that a lone surrogate is treated as it is there.
     let json = Json::lenient(line).map_err(|cause| with_likely_cause(cause, line))?;
     let text = json
@@ -101,8 +115,14 @@ fn scan_line(guard: &Guard, line: &str, args: &Args) -> Result<Report, BoxError>
         .get("text")
         .and_then(|text| text.str())
         .ok_or("expected an object with a \"text\" string")?;
-    let Line { role, tool } = serde_json::from_str(line)?;
-    Ok(guard.scan_text(&text, role.unwrap_or(args.role), tool.as_deref().or(args.tool.as_deref())))
+    let Line { role, tool, kind } = serde_json::from_str(line)?;
+    let query = TextQuery {
+        text: &text,
+        role: role.unwrap_or(args.role),
+        tool: tool.as_deref().or(args.tool.as_deref()),
+        is_definition: args.definition || kind.is_some_and(|kind| kind == "definition"),
+    };
+    Ok(local.inspect_text(query).report)
 }
 
 fn show(out: &mut impl Write, text: &str, report: &Report, colour: bool) -> io::Result<()> {

@@ -8,7 +8,9 @@ use toml::{
     de::{DeTable, DeValue, Deserializer},
 };
 
-use super::{Config, ConfigError, DEFAULT_APP, Problem, Rule, Settings, Source, Version, read_text};
+use super::{
+    Config, ConfigError, DEFAULT_APP, GovernedKey, Problem, Rule, Settings, Source, Version, read_text,
+};
 
 /// Keys that belong to the process, which an app cannot have its own of.
 pub(super) const PROCESS_WIDE: &[&str] = &[
@@ -20,6 +22,9 @@ pub(super) const PROCESS_WIDE: &[&str] = &[
     "log.format",
     "log.level",
     "limits.redis",
+    "limits.redis_nodes",
+    "limits.redis_sentinel",
+    "limits.redis_sentinel_password_env",
     "limits.redis_password_env",
     "limits.redis_ca_file",
     "limits.redis_timeout",
@@ -125,8 +130,11 @@ impl Source {
     }
 
     fn settings(&self, table: Spanned<DeTable>) -> Result<Settings, ConfigError> {
+        let is_set = |key: &GovernedKey| lookup(table.get_ref(), key.path()).is_some();
+        let explicit = GovernedKey::ALL.into_iter().filter(is_set).collect();
         let mut settings =
             Settings::deserialize(Deserializer::from(table)).map_err(|error| self.toml_error(error))?;
+        settings.explicit.0 = explicit;
 
         let folder = self.path.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
         let Settings { detect, upstream, server, admin, limits, judge, alerts, .. } = &mut settings;
@@ -177,6 +185,11 @@ impl Settings {
             ("max_body", server.max_body.0 > 2_000_000_000, "`max_body` can be 2GB at most"),
             ("max_hold", reply.max_hold.0 < 64, "`max_hold` must be at least 64 bytes"),
             ("system_prompt_run", reply.system_prompt_run < 32, "`system_prompt_run` must be at least 32"),
+            (
+                "markers",
+                self.documents.markers.iter().any(|it| it.start.trim().is_empty()),
+                "a marker's `start` is blank",
+            ),
             ("warn_at", self.detect.warn_at.0 == 0.0, "`warn_at` must be more than 0"),
             ("block_at", self.detect.block_at.0 == 0.0, "`block_at` must be more than 0"),
             (

@@ -13,6 +13,7 @@ mod policy;
 mod reply;
 mod schema;
 mod server;
+mod trust;
 mod values;
 
 use std::collections::BTreeMap;
@@ -21,7 +22,8 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub use self::{
-    alerts::*, audit::*, detect::*, error::*, judge::*, limits::*, policy::*, reply::*, server::*, values::*,
+    alerts::*, audit::*, detect::*, error::*, judge::*, limits::*, policy::*, reply::*, server::*, trust::*,
+    values::*,
 };
 pub(crate) use self::{file::*, flags::*, schema::json_schema};
 
@@ -44,12 +46,15 @@ pub(crate) struct Settings {
     pub version: Version,
     /// `monitor` records what would have happened, and blocks and redacts nothing.
     pub mode: Mode,
+    /// The kind of client, which decides what its own text may do.
+    pub profile: ProfileChoice,
     pub server: Server,
     pub admin: Admin,
     pub log: Log,
     pub upstream: Upstream,
     pub callers: Callers,
     pub unread: Unread,
+    pub documents: Documents,
     pub detect: Detect,
     /// Added to the built-in packs.
     pub rules: Vec<Rule>,
@@ -70,6 +75,8 @@ pub(crate) struct Settings {
     pub alerts: Vec<Alert>,
     /// Policies for requests under `/NAME/v1`, each laid over the settings above.
     pub apps: BTreeMap<String, Settings>,
+    #[serde(skip)]
+    pub explicit: ExplicitKeys,
 }
 
 /// The name of the policy for requests that name no app.

@@ -203,7 +203,7 @@ impl PiecewiseScan<'_> {
     }
 
     fn run(self) -> Scan {
-        self.finish(self.pieces().map(|piece| self.scan_piece(piece)))
+        self.finish(self.pieces().inspect(|_| crate::pool::checkpoint()).map(|piece| self.scan_piece(piece)))
     }
 }
 

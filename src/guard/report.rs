@@ -2,13 +2,52 @@
 
 use serde::Serialize;
 
-use super::{Guard, reply, request::verdict::Origin, score_of};
+use super::{
+    findings::score_of,
+    policy::Guard,
+    record::Recorder,
+    reply,
+    request::{assessment::Assessment, scan::Subject},
+};
 use crate::{
-    config::{Action, Role, Severity},
+    config::{Role, Severity},
     detect::Finding,
     event::Outcome,
-    wire::request::SpanKind,
+    wire::{Request, request::SpanKind},
 };
+
+/// A text, and what is known of where it stands.
+#[derive(Clone, Copy)]
+pub struct TextQuery<'a> {
+    pub text: &'a str,
+    pub role: Role,
+    /// The tool that it comes from, describes or is sent to.
+    pub tool: Option<&'a str>,
+    /// Whether it is part of a tool's definition, whatever the role says.
+    pub is_definition: bool,
+}
+
+impl<'a> TextQuery<'a> {
+    pub fn new(text: &'a str, role: Role, tool: Option<&'a str>) -> Self {
+        Self { text, role, tool, is_definition: false }
+    }
+
+    /// The request that holds only this text; none for a text of the reply.
+    pub fn request(self) -> Option<Request> {
+        let Subject { role, kind, tool, .. } = self.subject();
+        (!matches!(role, Role::Output | Role::Arguments))
+            .then(|| Request::of_text(self.text, role, kind, tool))
+    }
+
+    fn subject(self) -> Subject<'a> {
+        let (role, kind) = if self.is_definition {
+            (Role::Tool, SpanKind::Definition)
+        } else {
+            (self.role, SpanKind::Content)
+        };
+        Subject { role, kind, tool: self.tool, follows_user: false }
+    }
+}
 
 /// What a policy makes of a text.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -40,22 +79,8 @@ pub struct ReportedFinding {
     pub end: usize,
 }
 
-impl Guard {
-    /// Runs the proxy's checks on one text as if the policy were enforced, without the judge.
-    pub fn scan_text(&self, text: &str, role: Role, tool: Option<&str>) -> Report {
-        let origin = Origin { role, kind: SpanKind::Content, tool };
-        let (action, score, findings) = match role {
-            Role::Output | Role::Arguments => {
-                let (action, findings) = reply::check_text(self, text, role, tool);
-                (action.into(), score_of(&findings), findings)
-            }
-            _ if !self.reads(origin) => (Outcome::Allow, 0.0, Vec::new()),
-            _ => {
-                let verdict = self.verdict(origin, &[text.into()]);
-                let action = verdict.action.max(verdict.would.min(Action::Warn));
-                (self.treatment(role, action), verdict.score, verdict.findings)
-            }
-        };
+impl Report {
+    fn new(outcome: Outcome, score: f32, findings: impl Iterator<Item = Finding>) -> Self {
         let describe = |Finding { rule, span, severity }| ReportedFinding {
             rule: rule.id.clone(),
             category: rule.category.clone(),
@@ -64,16 +89,43 @@ impl Guard {
             start: span.start,
             end: span.end,
         };
-        Report {
-            action: if action == Outcome::Redact { Outcome::Block } else { action },
+        Self {
+            action: if outcome == Outcome::Redact { Outcome::Block } else { outcome },
             // Rounded down, so that a score never seems to reach a threshold that it missed.
             score: (score * 1000.0 + 0.001).floor() / 1000.0,
-            findings: findings.into_iter().map(describe).collect(),
+            findings: findings.map(describe).collect(),
+        }
+    }
+}
+
+impl Guard {
+    /// Runs the first stage of the proxy's inspection on one text, as if the policy were enforced.
+    pub fn scan_text(&self, text: &str, role: Role, tool: Option<&str>) -> Report {
+        let query = TextQuery::new(text, role, tool);
+        match query.request() {
+            Some(request) => self.report(&self.assess(&request)),
+            None => self.check_reply_text(query).0,
         }
     }
 
+    /// The report on an assessment of one text.
+    pub fn report(&self, assessment: &Assessment) -> Report {
+        let treatments = assessment.flagged.iter().map(|flagged| self.treat(flagged, true));
+        let outcome = treatments.map(|it| it.outcome.max(it.outcome_if_enforced.min(Outcome::Warn))).max();
+        let findings = assessment.flagged.iter().flat_map(|flagged| flagged.verdict.findings.iter().cloned());
+        Report::new(outcome.unwrap_or(Outcome::Allow), assessment.score, findings)
+    }
+
+    /// The report on an answer or on a call's arguments, what the reply guards would do to it, the text that the
+    /// client would get, and the record.
+    pub fn check_reply_text(&self, query: TextQuery) -> (Report, Outcome, Option<String>, Recorder) {
+        let checked = reply::check_text(self, query.text, query.role, query.tool);
+        let reply::CheckedText { outcome, findings, relayed, recorder } = checked;
+        (Report::new(outcome, score_of(&findings), findings.into_iter()), outcome, relayed, recorder)
+    }
+
     /// How the detector came to its score.
-    pub fn explain(&self, text: &str, role: Role, tool: Option<&str>) -> String {
-        self.scan(Origin { role, kind: SpanKind::Content, tool }, text).0.explain()
+    pub fn explain(&self, query: TextQuery) -> String {
+        self.scan(query.subject(), query.text).0.explain()
     }
 }

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use serde_json::{Value, json};
 
-use super::{DIALECTS, Policy};
+use super::Policy;
 use crate::{guard::reply::Stop, wire::Dialect};
 
 const SYSTEM_PROMPT: &str =
@@ -30,7 +30,7 @@ pub fn any_cut_gives_the_whole_result(text: &str, seed: u64) -> Option<String> {
     let random = &mut fastrand::Rng::with_seed(seed);
     let expected = POLICY.whole(Dialect::Chat, whole(Dialect::Chat, text).to_string().as_bytes()).ok();
     let expected = expected.map(|body| texts(&serde_json::from_slice(&body).unwrap(), WHOLE).concat());
-    for dialect in DIALECTS {
+    for dialect in Dialect::ALL {
         let unstreamed = POLICY.whole(dialect, whole(dialect, text).to_string().as_bytes()).ok();
         assert_eq!(
             unstreamed.map(|body| texts(&serde_json::from_slice(&body).unwrap(), WHOLE).concat()),

@@ -9,13 +9,11 @@ pub use self::hold_back::any_cut_gives_the_whole_result;
 use crate::{
     Config, Role,
     guard::{
-        Guard,
+        Decision, Guard,
         reply::{Check, Stop, Stream},
     },
-    wire::{Dialect, json::Json, request, splice},
+    wire::{Dialect, Request, json::Json, splice},
 };
-
-const DIALECTS: [Dialect; 4] = [Dialect::Chat, Dialect::Completions, Dialect::Responses, Dialect::Messages];
 
 /// Every guard that edits, so that each has work to do.
 static BUSY: LazyLock<Policy> = LazyLock::new(|| {
@@ -48,11 +46,14 @@ impl Policy {
         self.stream(Dialect::Chat, reads, || false).0
     }
 
+    fn decide(&self, request: Request) -> Decision {
+        let assessment = self.guard.assess(&request);
+        self.guard.decide(Arc::new(request), assessment, &mut self.guard.recorder())
+    }
+
     fn check(&self, dialect: Dialect) -> Check {
-        let prompt = request::read(Dialect::Chat, &self.request).unwrap();
-        let assessment = self.guard.assess(&self.request, &prompt);
-        let ruling = self.guard.decide(&self.request, &prompt, &assessment, &mut self.guard.recorder());
-        Check::new(self.guard.clone(), dialect, ruling.conversation)
+        let request = Request::parse(Dialect::Chat, self.request.clone()).unwrap();
+        Check::new(self.guard.clone(), dialect, self.decide(request).context)
     }
 
     fn whole(&self, dialect: Dialect, body: &[u8]) -> Result<Vec<u8>, Stop> {
@@ -81,14 +82,14 @@ impl Policy {
         if stream.stop.is_none() {
             out.extend_from_slice(&stream.finish(true));
         }
-        stream.close();
+        stream.check.close();
         (out, stream.stop)
     }
 }
 
 /// Reads a chat request, and returns how many spans it has.
 pub fn parse_request(body: &str) -> usize {
-    request::read(Dialect::Chat, body).map_or(0, |prompt| prompt.spans.len())
+    Dialect::Chat.read_request(body).map_or(0, |prompt| prompt.spans.len())
 }
 
 /// Normalises a text, and returns the length of the result.
@@ -111,7 +112,7 @@ pub fn framing_ignores_cuts(bytes: &[u8], read_size: usize) {
         events
     };
     assert_eq!(events(read_size.max(1)), events(bytes.len().max(1)));
-    for dialect in DIALECTS {
+    for dialect in Dialect::ALL {
         BUSY.stream(dialect, bytes.chunks(read_size.max(1)), || read_size % 2 == 1);
     }
 }
@@ -125,15 +126,10 @@ pub fn edits_keep_json_valid(text: &str) {
         return;
     }
     assert!(is_json(text));
-    for dialect in DIALECTS {
-        if let Ok(prompt) = request::read(dialect, text) {
-            let ruling = BUSY.guard.decide(
-                text,
-                &prompt,
-                &BUSY.guard.assess(text, &prompt),
-                &mut BUSY.guard.recorder(),
-            );
-            let edited = splice::apply(text, ruling.splices);
+    for dialect in Dialect::ALL {
+        if let Ok(request) = Request::parse(dialect, text.into()) {
+            let Decision { splices, hardening, .. } = BUSY.decide(request);
+            let edited = splice::apply(text, splices.into_iter().chain(hardening).collect());
             assert!(is_json(&edited), "{edited}");
         }
         if let Ok(edited) = BUSY.whole(dialect, text.as_bytes()) {

@@ -128,6 +128,7 @@ impl Limiter {
     }
 
     /// Counts a blocked prompt. With `at_once` it locks the caller out whatever the count.
+    #[allow(dead_code)]
     pub async fn strike(&self, caller: &Caller<'_>, strikes: &Strikes, at_once: bool) {
         self.strike_for(caller, strikes, at_once, None).await;
     }

@@ -1,19 +1,92 @@
 //! Who is calling: the API key, the client's address and the end user.
 
-use std::{collections::HashSet, net::IpAddr};
+use std::{
+    collections::HashSet,
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
+    net::IpAddr,
+};
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 use ring::digest::{SHA256, digest};
 
-use crate::config::{EnvName, Network, Problem};
+use crate::config::{Callers, EnvName, Network, Problem};
 
 /// The headers that carry a key: OpenAI's, Anthropic's and Azure's.
 pub(super) const KEY_HEADERS: [HeaderName; 3] =
     [header::AUTHORIZATION, HeaderName::from_static("x-api-key"), HeaderName::from_static("api-key")];
 
+const MAX_KEYS: usize = 4;
 const MAX_USER_BYTES: usize = 256;
 
-/// The credentials that a client presented. It has no `Debug`, so that it cannot reach a log.
+/// Who sent a request, as far as its headers tell.
+pub(super) struct Caller {
+    /// The key that names the caller in events.
+    pub key: Key,
+    /// Any other keys that it presented. Nobody can tell which one the upstream will go by, so limits and strikes
+    /// count for each.
+    pub other_keys: Vec<Key>,
+    pub address: IpAddr,
+    /// The end user that `callers.user_header` names.
+    pub user: Option<String>,
+    pub user_agent: Option<HeaderValue>,
+}
+
+impl Caller {
+    /// `preferred` is the header in which the provider expects a key. With `client_keys`, only an issued key counts.
+    pub fn new(
+        settings: &Callers,
+        client_keys: Option<&ClientKeys>,
+        preferred: HeaderName,
+        peer: IpAddr,
+        headers: &HeaderMap,
+    ) -> Self {
+        let names = std::iter::once(preferred.clone())
+            .chain(KEY_HEADERS.into_iter().filter(|name| *name != preferred));
+        let mut presented = names
+            .flat_map(|name| {
+                headers.get_all(&name).iter().map(move |value| Key::new(Some((name.clone(), value.clone()))))
+            })
+            .take(MAX_KEYS);
+        let mut key = presented.next().unwrap_or_else(|| Key::new(None));
+        let mut other_keys: Vec<Key> = Vec::new();
+        for other in presented {
+            match client_keys {
+                Some(issued) if !issued.accepts(&key) => key = other,
+                None if other.digest != key.digest
+                    && other_keys.iter().all(|it| it.digest != other.digest) =>
+                {
+                    other_keys.push(other)
+                }
+                _ => {}
+            }
+        }
+        let user =
+            settings.user_header.as_ref().and_then(|name| headers.get(name)).filter(|id| !id.is_empty());
+        Self {
+            key,
+            other_keys,
+            address: client_address(peer, headers, &settings.trusted_proxies),
+            user: user.map(|id| user_id(&String::from_utf8_lossy(id.as_bytes()))),
+            user_agent: headers.get(header::USER_AGENT).cloned(),
+        }
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = &Key> {
+        std::iter::once(&self.key).chain(&self.other_keys)
+    }
+
+    /// Tells callers apart on the CPU pool.
+    pub fn fairness_id(&self) -> u64 {
+        BuildHasherDefault::<DefaultHasher>::default().hash_one((self.key.digest, self.address))
+    }
+}
+
+/// Whether a request has more key headers than are looked at, so that one could go uncounted.
+pub(super) fn has_too_many_keys(headers: &HeaderMap) -> bool {
+    KEY_HEADERS.iter().map(|name| headers.get_all(name).iter().count()).sum::<usize>() > MAX_KEYS
+}
+
+/// A credential that a client presented. It has no `Debug`, so that it cannot reach a log.
 pub(super) struct Key {
     presented: Option<(HeaderName, HeaderValue)>,
     digest: [u8; 32],
@@ -22,9 +95,7 @@ pub(super) struct Key {
 }
 
 impl Key {
-    pub fn of(headers: &HeaderMap) -> Self {
-        let presented =
-            KEY_HEADERS.into_iter().find_map(|name| Some((name.clone(), headers.get(name)?.clone())));
+    fn new(presented: Option<(HeaderName, HeaderValue)>) -> Self {
         let digest = sha256(presented.as_ref().map_or("", |(_, value)| without_scheme(value)));
         Self { id: short_hex(&digest), presented, digest }
     }
@@ -82,7 +153,7 @@ pub(super) fn is_in(networks: &[Network], address: IpAddr) -> bool {
 }
 
 /// The nearest address that is not a trusted proxy's. Whatever stands further left, a client may have forged.
-pub(super) fn client_address(peer: IpAddr, headers: &HeaderMap, trusted: &[Network]) -> IpAddr {
+fn client_address(peer: IpAddr, headers: &HeaderMap, trusted: &[Network]) -> IpAddr {
     let mut address = peer.to_canonical();
     if !is_in(trusted, address) {
         return address;

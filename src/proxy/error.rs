@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use http::{HeaderValue, Response, StatusCode, header};
 
-use super::Body;
 use crate::{
     guard::reply::Stop,
     limits::Denied,
@@ -16,11 +15,32 @@ use crate::{
 pub struct Failure {
     pub code: Code,
     pub message: String,
+    status: StatusCode,
+    retry: Retry,
     retry_after: Option<Duration>,
 }
 
+/// Who is at fault.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    Client,
+    /// Nobody: the policy has refused a prompt or a reply.
+    Policy,
+    Gateway,
+    Upstream,
+}
+
+/// Whether sending the same request again can help.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Retry {
+    /// The fault may pass, so SDKs are left to retry as they would with no gateway.
+    MayHelp,
+    /// It would be refused again, and perhaps billed again.
+    Futile,
+}
+
 macro_rules! codes {
-    ($($variant:ident = $status:literal $word:literal,)+) => {
+    ($($variant:ident = $status:literal $word:literal $side:ident $retry:ident,)+) => {
         /// The values of `error.code`, which apps match on.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum Code { $($variant),+ }
@@ -30,66 +50,72 @@ macro_rules! codes {
                 match self { $(Self::$variant => $word),+ }
             }
 
-            pub fn status(self) -> StatusCode {
-                let status = match self { $(Self::$variant => $status),+ };
-                StatusCode::from_u16(status).expect("the statuses below are valid")
+            pub fn side(self) -> Side {
+                match self { $(Self::$variant => Side::$side),+ }
+            }
+
+            pub fn because(self, message: impl Into<String>) -> Failure {
+                let (status, retry) = match self { $(Self::$variant => ($status, Retry::$retry)),+ };
+                Failure {
+                    code: self,
+                    message: message.into(),
+                    status: StatusCode::from_u16(status).expect("the statuses below are valid"),
+                    retry,
+                    retry_after: (self == Self::Overloaded).then_some(Duration::from_secs(1)),
+                }
             }
         }
     };
 }
 
 codes! {
-    PromptRejected = 400 "prompt_rejected",
-    ResponseRejected = 400 "response_rejected",
-    InvalidRequest = 400 "invalid_request",
-    InvalidClientKey = 401 "invalid_client_key",
-    AddressDenied = 403 "address_denied",
-    NotInspected = 403 "not_inspected",
-    UnknownApp = 404 "unknown_app",
-    RequestTimeout = 408 "request_timeout",
-    RequestTooLarge = 413 "request_too_large",
-    UnsupportedEncoding = 415 "unsupported_encoding",
-    TooManyViolations = 429 "too_many_violations",
-    RateLimited = 429 "rate_limited",
-    UnsupportedTransferEncoding = 501 "unsupported_transfer_encoding",
-    UpstreamUnreachable = 502 "upstream_unreachable",
-    UpstreamError = 502 "upstream_error",
-    UpstreamUnreadable = 502 "upstream_unreadable",
-    ResponseTooLarge = 502 "response_too_large",
-    Overloaded = 503 "overloaded",
-    UpstreamTimeout = 504 "upstream_timeout",
-    LoopDetected = 508 "loop_detected",
-}
-
-impl Code {
-    pub fn because(self, message: impl Into<String>) -> Failure {
-        let retry_after = (self == Self::Overloaded).then_some(Duration::from_secs(1));
-        Failure { code: self, message: message.into(), retry_after }
-    }
-
-    pub fn is_block(self) -> bool {
-        matches!(self, Self::PromptRejected | Self::ResponseRejected)
-    }
+    PromptRejected = 400 "prompt_rejected" Policy Futile,
+    ResponseRejected = 400 "response_rejected" Policy Futile,
+    InvalidRequest = 400 "invalid_request" Client Futile,
+    InvalidClientKey = 401 "invalid_client_key" Client Futile,
+    AddressDenied = 403 "address_denied" Client Futile,
+    OriginDenied = 403 "origin_denied" Client Futile,
+    NotInspected = 403 "not_inspected" Client Futile,
+    UnknownApp = 404 "unknown_app" Client Futile,
+    RequestTimeout = 408 "request_timeout" Client MayHelp,
+    RequestTooLarge = 413 "request_too_large" Client Futile,
+    UnsupportedEncoding = 415 "unsupported_encoding" Client Futile,
+    TooManyViolations = 429 "too_many_violations" Client Futile,
+    RateLimited = 429 "rate_limited" Client MayHelp,
+    UnsupportedTransferEncoding = 501 "unsupported_transfer_encoding" Client Futile,
+    UpstreamUnreachable = 502 "upstream_unreachable" Upstream MayHelp,
+    UpstreamError = 502 "upstream_error" Upstream MayHelp,
+    UpstreamUnreadable = 502 "upstream_unreadable" Upstream Futile,
+    ResponseTooLarge = 502 "response_too_large" Upstream Futile,
+    Overloaded = 503 "overloaded" Gateway MayHelp,
+    UpstreamTimeout = 504 "upstream_timeout" Upstream MayHelp,
+    LoopDetected = 508 "loop_detected" Upstream Futile,
 }
 
 impl Failure {
-    pub fn envelope<'a>(&'a self, dialect: Dialect, request_id: &'a str) -> Envelope<'a> {
-        Envelope {
-            dialect,
-            status: self.code.status(),
-            code: self.code.as_str(),
-            message: &self.message,
-            request_id,
-        }
+    /// The same failure where it is known to repeat.
+    pub fn lasting(self) -> Self {
+        Self { retry: Retry::Futile, ..self }
     }
 
-    pub fn response(&self, dialect: Dialect, request_id: &str) -> Response<Body> {
-        let mut response =
-            Body::text(self.envelope(dialect, request_id).body().to_string(), "application/json");
-        *response.status_mut() = self.code.status();
+    pub fn with_status(self, status: StatusCode) -> Self {
+        Self { status, ..self }
+    }
+
+    pub fn envelope<'a>(&'a self, request_id: &'a str) -> Envelope<'a> {
+        Envelope { status: self.status, code: self.code.as_str(), message: &self.message, request_id }
+    }
+
+    pub fn body(&self, dialect: Dialect, request_id: &str) -> String {
+        dialect.api().error_body(&self.envelope(request_id)).to_string()
+    }
+
+    pub fn response(&self, dialect: Dialect, request_id: &str) -> Response<String> {
+        let mut response = Response::new(self.body(dialect, request_id));
+        *response.status_mut() = self.status;
         let headers = response.headers_mut();
-        // A retry would be refused again, or billed again.
-        if self.code != Code::RateLimited {
+        headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        if self.retry == Retry::Futile {
             headers.insert("x-should-retry", HeaderValue::from_static("false"));
         }
         if let Some(wait) = self.retry_after {
@@ -101,8 +127,12 @@ impl Failure {
 
 impl From<RequestError> for Failure {
     fn from(error: RequestError) -> Self {
-        let code =
-            if error == JsonError::TooLarge.into() { Code::RequestTooLarge } else { Code::InvalidRequest };
+        let code = if matches!(error, RequestError::Json(JsonError::TooLarge) | RequestError::TooManyTexts(_))
+        {
+            Code::RequestTooLarge
+        } else {
+            Code::InvalidRequest
+        };
         code.because(error.to_string())
     }
 }

@@ -13,7 +13,7 @@ pub(super) fn strip_hop_by_hop(headers: &mut HeaderMap) {
     let lines = headers.get_all(header::CONNECTION).iter();
     let named = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
     let named = named.map(<[u8]>::trim_ascii).filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"));
-    // A peer may not have the coding dropped and the body left as it is.
+    // If a peer could name `Content-Encoding` here, its compressed body would go on unread and unlabelled.
     let named = named
         .filter_map(|name| HeaderName::from_bytes(name).ok())
         .filter(|name| name != header::CONTENT_ENCODING);
@@ -43,8 +43,15 @@ pub(super) fn strip_body_description(headers: &mut HeaderMap) {
 }
 
 /// The protocol that a request wants to switch to. An offer of `h2c` is only an offer, and is ignored.
-pub(super) fn wanted_upgrade(headers: &HeaderMap) -> Option<HeaderValue> {
-    headers.get(header::UPGRADE).filter(|protocol| !protocol.as_bytes().eq_ignore_ascii_case(b"h2c")).cloned()
+pub(super) fn wanted_upgrade(headers: &HeaderMap) -> Option<&HeaderValue> {
+    headers.get(header::UPGRADE).filter(|protocol| !protocol.as_bytes().eq_ignore_ascii_case(b"h2c"))
+}
+
+pub(super) fn is_websocket(protocols: &HeaderValue) -> bool {
+    protocols
+        .as_bytes()
+        .split(|byte| b",/".contains(byte))
+        .any(|name| name.trim_ascii().eq_ignore_ascii_case(b"websocket"))
 }
 
 pub(super) fn is_event_stream(headers: &HeaderMap) -> bool {

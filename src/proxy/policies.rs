@@ -5,8 +5,7 @@ use std::sync::Arc;
 use super::{caller::ClientKeys, provider::Provider, upstream::Upstream};
 use crate::{
     config::{Config, ConfigError, DEFAULT_APP, Problem, Settings},
-    guard::Guard,
-    judge::Judge,
+    inspect::Inspector,
     telemetry::Metrics,
 };
 
@@ -17,10 +16,9 @@ pub struct Policies(Vec<Arc<App>>);
 pub struct App {
     pub name: String,
     pub settings: Settings,
-    pub guard: Arc<Guard>,
+    pub inspector: Inspector,
     pub(super) provider: Provider,
     pub(super) upstream: Upstream,
-    pub(super) judge: Option<Judge>,
     pub(super) client_keys: Option<ClientKeys>,
 }
 
@@ -48,17 +46,12 @@ impl Policies {
 
 impl App {
     fn new(name: &str, settings: &Settings, metrics: &Arc<Metrics>) -> Result<Self, Problem> {
-        let scope = settings.scope.description.as_deref();
+        let inspector = Inspector::new(settings, name, metrics)?;
         Ok(Self {
             name: name.into(),
-            guard: Arc::new(Guard::new(settings, name)?),
-            provider: Provider::new(&settings.upstream)?,
+            inspector,
+            provider: Provider::new(&settings.upstream, settings.callers.keys_env.is_some())?,
             upstream: Upstream::new(&settings.upstream)?,
-            judge: settings
-                .judge
-                .as_ref()
-                .map(|judge| Judge::new(judge, scope, metrics.clone()))
-                .transpose()?,
             client_keys: settings.callers.keys_env.as_ref().map(ClientKeys::read).transpose()?,
             settings: settings.clone(),
         })

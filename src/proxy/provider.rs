@@ -1,12 +1,12 @@
 //! The provider's address and key, and how a client's request becomes one to the provider.
 
-use http::{HeaderValue, Uri, Version, header, request::Parts};
+use http::{HeaderName, HeaderValue, Uri, Version, header, request::Parts};
 
 use super::{
-    caller::KEY_HEADERS,
+    caller::{KEY_HEADERS, Key},
     error::{Code, Failure},
     headers,
-    record::Exchange,
+    secrets::Secrets,
 };
 use crate::{
     config::{self, Problem},
@@ -16,6 +16,8 @@ use crate::{
 pub(super) struct Provider {
     url: config::BaseUrl,
     key: Option<ProviderKey>,
+    pub secrets: Secrets,
+    strips_client_keys: bool,
 }
 
 struct ProviderKey {
@@ -24,7 +26,8 @@ struct ProviderKey {
 }
 
 impl Provider {
-    pub fn new(settings: &config::Upstream) -> Result<Self, Problem> {
+    /// With `strips_client_keys`, clients' keys are the gateway's own and are not passed on.
+    pub fn new(settings: &config::Upstream, strips_client_keys: bool) -> Result<Self, Problem> {
         let read_key = |variable: &config::EnvName| {
             let key = variable.read()?;
             let value = |text: &str| {
@@ -36,16 +39,25 @@ impl Provider {
             };
             Ok(ProviderKey { bare: value(&key)?, bearer: value(&format!("Bearer {key}"))? })
         };
-        Ok(Self { url: settings.url.clone(), key: settings.api_key_env.as_ref().map(read_key).transpose()? })
+        let key = settings.api_key_env.as_ref().map(read_key).transpose()?;
+        let secret = key.as_ref().and_then(|key| key.bare.to_str().ok());
+        let secrets = Secrets::new(secret, settings.url.0.query());
+        Ok(Self { url: settings.url.clone(), key, secrets, strips_client_keys })
     }
 
-    /// The provider's key, if the gateway adds it.
-    pub fn secret(&self) -> Option<&str> {
-        self.key.as_ref().and_then(|key| key.bare.to_str().ok())
+    /// Whether calls are paid for with credentials of the gateway's own.
+    pub fn has_credentials(&self) -> bool {
+        self.key.is_some() || !self.secrets.is_empty()
     }
 
     /// Turns a client's request into the upstream's. Only the config decides which host is called.
-    pub fn address(&self, mut head: Parts, route: &Route, exchange: &Exchange) -> Result<Parts, Failure> {
+    pub fn address(
+        &self,
+        mut head: Parts,
+        route: &Route,
+        dialect: Dialect,
+        client_key: &Key,
+    ) -> Result<Parts, Failure> {
         let base = &self.url;
         let mut target = route.upstream_path(base.path());
         if target.is_empty() {
@@ -63,23 +75,27 @@ impl Provider {
 
         let headers = &mut head.headers;
         headers::strip_hop_by_hop(headers);
-        headers.append(header::VIA, exchange.gateway.via.clone());
-        exchange.trace.inject(headers);
-        if self.key.is_some() || exchange.app.client_keys.is_some() {
+        if self.key.is_some() || self.strips_client_keys {
             KEY_HEADERS.iter().for_each(|name| drop(headers.remove(name)));
         }
         if let Some(key) = &self.key {
-            let [bearer, anthropic, azure] = KEY_HEADERS;
-            let name = match exchange.key.header() {
-                _ if route.is_azure() => azure,
-                // The client's SDK knows which header its provider reads.
-                Some(name) => name.clone(),
-                None if exchange.dialect == Dialect::Messages => anthropic,
-                None => bearer,
-            };
+            // The client's SDK knows which header its provider reads.
+            let name = client_key
+                .header()
+                .filter(|_| !route.is_azure())
+                .cloned()
+                .unwrap_or(key_header(Some(route), dialect));
             let value = if name == header::AUTHORIZATION { &key.bearer } else { &key.bare };
             headers.insert(name, value.clone());
         }
         Ok(head)
+    }
+}
+
+/// The header in which the provider behind a route expects its key.
+pub(super) fn key_header(route: Option<&Route>, dialect: Dialect) -> HeaderName {
+    match route {
+        Some(route) if route.is_azure() => const { HeaderName::from_static("api-key") },
+        _ => dialect.api().key_header(),
     }
 }

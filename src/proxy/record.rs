@@ -1,283 +1,341 @@
-//! One request from start to end. Its record is written when it is dropped, so that a client which hangs up
-//! still leaves one.
+//! The record of one request, and the only owner of its event and its usage.
+//!
+//! Whatever works on the request shares the record, on the reactor or on the pool. It is written when the last of
+//! them lets go, so a client that hangs up at any moment still leaves one.
 
-use std::{net::IpAddr, sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError},
+    time::Duration,
+};
 
-use http::{HeaderMap, HeaderName, HeaderValue, Response, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Response};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::{
-    App, Body, Gateway,
-    caller::{self, Key},
-    error::{Code, Failure},
+    caller::Caller,
+    error::{Failure, Side},
+    gateway::Gateway,
     headers::{own_value, request_id},
+    policies::App,
+    secrets::SHORTEST_KEY,
 };
 use crate::{
-    config::Mode,
-    event::{Direction, Event, EventKind, Outcome},
-    guard::Recorder,
-    limits::{Caller, Permit},
+    event::{Direction, Event, EventKind, Outcome, Profile},
+    guard::{
+        Recorder,
+        reply::{Check, Consumption},
+    },
+    inspect::Journal,
+    limits::Permit,
+    pool::Worker,
+    sync::lock,
     telemetry::{self, Trace},
     text::preview,
-    wire::{Dialect, refusal::Answer, reply::Usage},
+    wire::{Dialect, endpoint::Operation, reply::Usage, route::Route},
 };
 
 /// nginx's status for a client that left before it was answered.
 const CLIENT_GONE: u16 = 499;
 /// For estimates, where a reply does not say what it used.
 const BYTES_PER_TOKEN: usize = 4;
-/// Shorter keys are placeholders such as "none", which would star out ordinary words.
-pub(super) const SHORTEST_KEY: usize = 8;
+/// The most characters kept of a name that a client chose.
+const NAME_CHARS: usize = 256;
 
-pub(super) struct Exchange {
-    pub gateway: Arc<Gateway>,
+/// What a request's head says.
+pub(super) struct Identity {
     pub app: Arc<App>,
-    pub id: String,
+    pub caller: Caller,
     /// Decides the shape of errors.
     pub dialect: Dialect,
-    pub route: &'static str,
-    pub path: String,
-    pub key: Key,
-    pub address: IpAddr,
-    pub user: Option<String>,
-    pub model: Option<String>,
-    pub previous_response: String,
-    /// Whether the client waits for an answer from a model, and whether for a stream.
-    pub wants_answer: bool,
-    pub wants_stream: bool,
-    pub recorder: Recorder,
-    pub score: f32,
-    pub trace: Trace,
-    pub permit: Permit,
-    /// Time spent in the gateway's own steps.
-    pub added: Duration,
-    /// Set once the upstream has taken on the request, to the bytes of its prompt.
-    pub prompt_bytes: Option<usize>,
-    /// What the reply says it used, and the bytes of its text.
-    pub usage: (Usage, usize),
-    /// `None` if too many requests are under way.
-    pub place: Option<OwnedSemaphorePermit>,
-    user_agent: Option<HeaderValue>,
-    status: u16,
+    /// Why not, if the path is of no use.
+    pub route: Result<Route, Failure>,
 }
 
-impl Exchange {
-    pub fn new(
-        gateway: Arc<Gateway>,
-        app: Arc<App>,
-        route: &'static str,
-        peer: IpAddr,
-        headers: &HeaderMap,
-    ) -> Box<Self> {
-        let callers = &app.settings.callers;
-        let user =
-            callers.user_header.as_ref().and_then(|name| headers.get(name)).filter(|id| !id.is_empty());
-        Box::new(Self {
-            id: request_id(),
-            dialect: if headers.contains_key("anthropic-version") {
-                Dialect::Messages
-            } else {
-                Dialect::Chat
-            },
-            route,
-            path: String::new(),
-            key: Key::of(headers),
-            address: caller::client_address(peer, headers, &callers.trusted_proxies),
-            user: user.map(|id| caller::user_id(&String::from_utf8_lossy(id.as_bytes()))),
-            model: None,
-            previous_response: String::new(),
-            wants_answer: false,
-            wants_stream: false,
-            recorder: app.guard.recorder(),
-            score: 0.0,
-            trace: gateway.otel.trace(headers, route),
-            permit: Permit::default(),
-            added: Duration::ZERO,
-            prompt_bytes: None,
-            usage: Default::default(),
-            user_agent: headers.get(header::USER_AGENT).cloned(),
-            place: gateway.places.clone().try_acquire_owned().ok(),
-            status: CLIENT_GONE,
+/// What a request's body says of itself.
+#[derive(Default)]
+pub(super) struct Declared {
+    pub model: Option<String>,
+    pub user: Option<String>,
+    pub wants_stream: bool,
+    pub previous_response: String,
+}
+
+pub(super) struct Record {
+    pub gateway: Arc<Gateway>,
+    pub identity: Identity,
+    pub id: String,
+    pub trace: Trace,
+    declared: OnceLock<Declared>,
+    tally: Mutex<Tally>,
+}
+
+/// What the phases have reported so far.
+#[derive(Default)]
+struct Tally {
+    recorder: Recorder,
+    verdict: Option<(Profile, f32)>,
+    /// The key to name in the event, if a limit refused another than the first.
+    denied_key_id: Option<String>,
+    permits: Vec<Permit>,
+    /// Its place among the requests under way.
+    slot: Option<OwnedSemaphorePermit>,
+    /// Time spent in the gateway's own phases.
+    added: Duration,
+    /// The bytes of the prompt, while the upstream may bill for it.
+    billable: Option<usize>,
+    consumption: Consumption,
+    status: Option<u16>,
+}
+
+impl Record {
+    pub fn open(gateway: Arc<Gateway>, identity: Identity, headers: &HeaderMap) -> Arc<Self> {
+        let tally = Tally { recorder: identity.app.inspector.guard().recorder(), ..Tally::default() };
+        let trace = gateway.otel.trace(headers, route_name(&identity));
+        Arc::new(Self {
             gateway,
-            app,
+            identity,
+            id: request_id(),
+            trace,
+            declared: OnceLock::new(),
+            tally: Mutex::new(tally),
         })
     }
 
-    pub fn caller(&self) -> Caller<'_> {
-        Caller {
-            app: &self.app.name,
-            key_id: &self.key.id,
-            user: self.user.as_deref(),
-            address: self.address,
+    pub fn app(&self) -> &App {
+        &self.identity.app
+    }
+
+    pub fn operation(&self) -> Option<Operation> {
+        self.identity.route.as_ref().ok()?.operation()
+    }
+
+    pub fn worker(&self) -> Worker<'_> {
+        Worker::new(&self.gateway.pool, self.identity.caller.fairness_id())
+    }
+
+    pub fn declare(&self, mut declared: Declared) {
+        declared.model = declared.model.map(|model| shortened(&model));
+        self.declared.get_or_init(|| declared);
+    }
+
+    pub fn declared(&self) -> Option<&Declared> {
+        self.declared.get()
+    }
+
+    /// The end user. A header beats the ids in the body.
+    pub fn user(&self) -> Option<&str> {
+        self.identity.caller.user.as_deref().or_else(|| self.declared()?.user.as_deref())
+    }
+
+    pub fn hold_slot(&self, slot: OwnedSemaphorePermit) {
+        self.tally().slot = Some(slot);
+    }
+
+    pub fn hold_permits(&self, permits: Vec<Permit>) {
+        self.tally().permits = permits;
+    }
+
+    /// For what outlives the record.
+    pub fn take_permits(&self) -> Vec<Permit> {
+        std::mem::take(&mut self.tally().permits)
+    }
+
+    /// Records something about the request that rests on no scanned text.
+    pub fn note(&self, kind: EventKind, blocked: bool, detail: String) {
+        self.tally().recorder.note(kind, Direction::Request, blocked, detail);
+    }
+
+    pub fn note_denial(&self, key_id: &str, detail: String) {
+        self.note(EventKind::RateLimitExceeded, true, detail);
+        self.tally().denied_key_id = Some(key_id.into());
+    }
+
+    pub fn note_verdict(&self, profile: Profile, score: f32) {
+        self.tally().verdict = Some((profile, score));
+    }
+
+    /// Whether nothing that counts against the caller has been recorded.
+    pub fn is_clean(&self) -> bool {
+        self.tally().recorder.decision().is_none_or(|decision| decision.kind == EventKind::FalsePositive)
+    }
+
+    pub fn add_time(&self, time: Duration) {
+        self.tally().added += time;
+    }
+
+    /// Counts more of the prompt as sent. A call that the client abandons is billed all the same.
+    pub fn add_billable(&self, bytes: usize) {
+        if self.operation().is_some_and(Operation::is_billed) {
+            *self.tally().billable.get_or_insert(0) += bytes;
         }
     }
 
-    /// Applies lock-outs and rate limits.
-    pub async fn admit(&mut self) -> Result<(), Failure> {
-        self.trace.step("limits");
-        let settings = &self.app.settings;
-        match self.gateway.limiter.admit(&self.caller(), &settings.limits, &settings.strikes).await {
-            Ok(permit) => self.permit = permit,
-            Err(denied) => {
-                self.recorder.note(
-                    EventKind::RateLimitExceeded,
-                    Direction::Request,
-                    true,
-                    denied.detail.clone(),
-                );
-                return Err(denied.into());
-            }
-        }
-        Ok(())
+    /// The upstream did not take the call on.
+    pub fn cancel_bill(&self) {
+        self.tally().consumption.has_failed = true;
+    }
+
+    /// Takes over what the check of the reply has found.
+    pub fn close_reply(&self, check: &mut Check) {
+        let consumption = check.close();
+        let mut tally = self.tally();
+        tally.recorder.absorb(check.recorder());
+        tally.consumption =
+            Consumption { has_failed: tally.consumption.has_failed || consumption.has_failed, ..consumption };
     }
 
     /// Adds the prompt to the trace if that is asked for, masked as an event's text is.
-    pub fn trace_prompt(&mut self, text: impl FnOnce() -> String) {
+    pub fn trace_prompt(&self, text: impl FnOnce() -> String) {
         self.trace.prompt(|| {
-            let star_out = |text: String, key: &str| text.replace(key, &"*".repeat(key.len()));
-            let text = api_keys(&self.key, &self.app).fold(text(), star_out);
-            self.recorder.excerpt(&text, 0..text.floor_char_boundary(Trace::MAX_PROMPT))
+            let text =
+                api_keys(&self.identity).fold(text(), |text, key| text.replace(key, &"*".repeat(key.len())));
+            self.tally().recorder.excerpt(&text, 0..text.floor_char_boundary(Trace::MAX_PROMPT))
         });
-    }
-
-    /// Records that `what` cannot be inspected, and refuses it unless it `may_pass` by the `setting` shown.
-    pub fn pass_unread(&mut self, what: String, may_pass: bool, setting: &str) -> Result<(), Failure> {
-        let refused = !may_pass && self.app.settings.mode == Mode::Enforce;
-        let message = format!(
-            "promptgate cannot inspect {what}. To let it pass as not_inspected, set `[unread] {setting}`"
-        );
-        self.recorder.note(EventKind::NotInspected, Direction::Request, refused, what);
-        if refused { Err(Code::NotInspected.because(message)) } else { Ok(()) }
-    }
-
-    /// The message that stands in for a block, if the policy prefers one to an error.
-    pub fn answer_for<'a>(&'a self, failure: &'a Failure) -> Option<Answer<'a>> {
-        (self.app.settings.refusal.as_reply && self.wants_answer && failure.code.is_block()).then(|| Answer {
-            dialect: self.dialect,
-            text: &failure.message,
-            model: self.model.as_deref().unwrap_or_default(),
-            request_id: &self.id,
-            previous: &self.previous_response,
-        })
-    }
-
-    pub fn refuse(&mut self, failure: &Failure) -> Response<Body> {
-        self.count(failure);
-        let mut response = match self.answer_for(failure) {
-            Some(answer) if self.wants_stream => {
-                Body::text(answer.events(&Default::default()), "text/event-stream")
-            }
-            Some(answer) => Body::text(answer.body().to_string(), "application/json"),
-            None => failure.response(self.dialect, &self.id),
-        };
-        self.stamp(&mut response);
-        response
     }
 
     /// Logs and counts a failure that is no decision, and so has no event.
     pub fn count(&self, Failure { code, message, .. }: &Failure) {
-        let metrics = &self.gateway.metrics;
-        let (request_id, error) = (&self.id, code.as_str());
-        match code.status().as_u16() {
-            503 => return metrics.shed(if self.place.is_some() { "memory" } else { "requests" }),
-            502.. => metrics.upstream_error(error.trim_start_matches("upstream_")),
-            _ => return tracing::debug!(request_id, error, "{}", preview(message, 300)),
+        let (metrics, request_id, error) = (&self.gateway.metrics, &self.id, code.as_str());
+        match code.side() {
+            Side::Gateway => metrics.shed(if self.tally().slot.is_some() { "memory" } else { "requests" }),
+            Side::Upstream => {
+                metrics.upstream_error(error.trim_start_matches("upstream_"));
+                tracing::warn!(request_id, error, "{}", preview(message, 300));
+            }
+            Side::Client | Side::Policy => tracing::debug!(request_id, error, "{}", preview(message, 300)),
         }
-        tracing::warn!(request_id, error, "{}", preview(message, 300));
     }
 
-    /// Adds the gateway's own headers.
-    pub fn stamp<B>(&mut self, response: &mut Response<B>) {
-        self.status = response.status().as_u16();
+    /// Notes the status, and adds the gateway's own headers.
+    pub fn stamp<B>(&self, response: &mut Response<B>) {
+        const ACTION: HeaderName = HeaderName::from_static("x-promptgate-action");
+        const SCORE: HeaderName = HeaderName::from_static("x-promptgate-score");
+        const PROFILE: HeaderName = HeaderName::from_static("x-promptgate-profile");
+        let mut tally = self.tally();
+        tally.status = Some(response.status().as_u16());
         let (headers, id) = (response.headers_mut(), own_value(&self.id));
-        let sdk_header = if self.dialect == Dialect::Messages { "request-id" } else { "x-request-id" };
-        headers.entry(HeaderName::from_static(sdk_header)).or_insert_with(|| id.clone());
+        headers.entry(self.identity.dialect.api().request_id_header()).or_insert_with(|| id.clone());
         headers.insert(const { HeaderName::from_static("x-promptgate-request-id") }, id);
-        if !self.app.settings.refusal.headers {
+        if !self.app().settings.refusal.headers {
             // Another gateway further up may have set them.
-            headers.remove("x-promptgate-action");
-            headers.remove("x-promptgate-score");
-            return;
+            return [ACTION, SCORE, PROFILE].iter().for_each(|name| drop(headers.remove(name)));
         }
-        let (action, score) = match self.recorder.decision() {
-            None => (Outcome::Allow.as_str(), self.score),
-            Some(decision) => {
-                let action = match decision.kind {
-                    _ if decision.blocked => Outcome::Block.as_str(),
-                    EventKind::Redacted => Outcome::Redact.as_str(),
-                    EventKind::NotInspected => decision.kind.as_str(),
-                    _ => decision.action.min(Outcome::Warn).as_str(),
-                };
-                (action, self.score.max(decision.score))
-            }
-        };
+        let decision = tally.recorder.decision();
+        let action = decision.map_or(Outcome::Allow.as_str(), |decision| match decision.kind {
+            _ if decision.blocked => Outcome::Block.as_str(),
+            EventKind::Redacted => Outcome::Redact.as_str(),
+            EventKind::NotInspected => decision.kind.as_str(),
+            _ => decision.action.min(Outcome::Warn).as_str(),
+        });
+        headers.insert(ACTION, HeaderValue::from_static(action));
+        let score = tally.verdict.map_or(0.0, |(_, score)| score).max(decision.map_or(0.0, |it| it.score));
         // Rounded down, so that a score never seems to reach a threshold that it missed.
         let hundredths = (score * 100.0 + 0.001) as u32;
-        headers.insert(
-            const { HeaderName::from_static("x-promptgate-action") },
-            HeaderValue::from_static(action),
-        );
-        let score = own_value(&format!("{}.{:02}", hundredths / 100, hundredths % 100));
-        headers.insert(const { HeaderName::from_static("x-promptgate-score") }, score);
+        headers.insert(SCORE, own_value(&format!("{}.{:02}", hundredths / 100, hundredths % 100)));
+        if let Some((profile, _)) = tally.verdict {
+            headers.insert(PROFILE, HeaderValue::from_static(profile.as_str()));
+        }
     }
 
-    fn event(&mut self) -> Option<Event> {
-        let short = |text: &str| text.chars().take(256).collect();
+    fn tally(&self) -> MutexGuard<'_, Tally> {
+        lock(&self.tally)
+    }
+
+    fn event(&self, tally: &mut Tally) -> Option<Event> {
+        let Identity { app, caller, route, .. } = &self.identity;
         let mut event = Event {
-            decision: self.recorder.take()?,
+            decision: tally.recorder.take()?,
             time: jiff::Timestamp::now(),
             request_id: self.id.clone(),
-            app: self.app.name.clone(),
-            route: short(&self.path),
-            model: self.model.as_deref().map(short),
-            user: self.user.clone(),
-            key_id: self.key.id.clone(),
-            address: self.address.to_string(),
-            user_agent: self
+            app: app.name.clone(),
+            route: route.as_ref().map(|route| shortened(&route.path)).unwrap_or_default(),
+            model: self.declared().and_then(|declared| declared.model.clone()),
+            user: self.user().map(Into::into),
+            key_id: tally.denied_key_id.take().unwrap_or_else(|| caller.key.id.clone()),
+            address: caller.address.to_string(),
+            user_agent: caller
                 .user_agent
                 .as_ref()
-                .map(|agent| short(&String::from_utf8_lossy(agent.as_bytes()))),
+                .map(|agent| shortened(&String::from_utf8_lossy(agent.as_bytes()))),
         };
-        api_keys(&self.key, &self.app).for_each(|key| event.star_out(key));
+        api_keys(&self.identity).for_each(|key| event.star_out(key));
         Some(event)
+    }
+
+    /// Charges the call's tokens. A call that failed with nothing to show for it costs none.
+    fn spend(&self, Tally { billable, consumption, permits, .. }: &Tally) {
+        let Consumption { usage, text_bytes, has_failed } = *consumption;
+        let is_reported = usage != Usage::default();
+        let Some(prompt_bytes) = billable.filter(|_| !has_failed || is_reported || text_bytes > 0) else {
+            return;
+        };
+        let estimate = |bytes: usize| bytes.div_ceil(BYTES_PER_TOKEN) as u64;
+        let (input, output) =
+            (usage.input.unwrap_or(estimate(prompt_bytes)), usage.output.unwrap_or(estimate(text_bytes)));
+        permits.iter().for_each(|permit| permit.spend(input.saturating_add(output)));
+        self.gateway.metrics.tokens(&self.app().name, input, output);
+        if is_reported {
+            self.trace.usage(input, output);
+        }
     }
 }
 
-/// The client's key and the provider's, which no record may hold.
-fn api_keys<'a>(key: &'a Key, app: &'a App) -> impl Iterator<Item = &'a str> {
-    [key.secret()].into_iter().chain(app.provider.secret()).filter(|key| key.len() >= SHORTEST_KEY)
+impl Journal for Record {
+    fn absorb(&self, recorder: &mut Recorder) {
+        self.tally().recorder.absorb(recorder);
+    }
 }
 
-impl Drop for Exchange {
+impl Drop for Record {
     fn drop(&mut self) {
-        let event = self.event();
-        let Self { gateway, app, trace, .. } = self;
-        if let Some(prompt_bytes) = self.prompt_bytes {
-            let (usage, reply_bytes) = self.usage;
-            let estimate = |bytes: usize| bytes.div_ceil(BYTES_PER_TOKEN) as u64;
-            let (input, output) = (
-                usage.input.unwrap_or(estimate(prompt_bytes)),
-                usage.output.unwrap_or(estimate(reply_bytes)),
-            );
-            self.permit.spend(input.saturating_add(output));
-            gateway.metrics.tokens(&app.name, input, output);
-            if usage != Usage::default() {
-                trace.usage(input, output);
-            }
-        }
-        gateway.metrics.request(&app.name, self.route, self.status, self.added);
-        trace.request(&self.id, &app.name, self.dialect.provider(), self.model.as_deref());
-        trace.status(self.status);
+        let mut tally = std::mem::take(self.tally.get_mut().unwrap_or_else(PoisonError::into_inner));
+        let (gateway, app, trace) = (&self.gateway, self.app(), &self.trace);
+        let status = tally.status.unwrap_or(CLIENT_GONE);
+        self.spend(&tally);
+        gateway.metrics.request(&app.name, route_name(&self.identity), status, tally.added);
+
+        let (provider, generation) = self.identity.dialect.api().gen_ai_names();
+        let operation = match self.operation() {
+            Some(Operation::Embed) => Some("embeddings"),
+            Some(Operation::Relay) | None => None,
+            Some(_) => Some(generation),
+        };
+        let model = self.declared().and_then(|declared| declared.model.as_deref());
+        let is_stream = self.declared().is_some_and(|declared| declared.wants_stream);
+        trace.request(&self.id, &app.name, telemetry::Call { provider, operation, model, is_stream });
+        trace.status(status);
+
+        let event = self.event(&mut tally);
         if let Some(observer) = gateway.observer.get() {
             observer(event.as_ref());
         }
-        if let Some(mut event) = event {
-            telemetry::log_event(&event, app.settings.log.preview_chars);
-            gateway.metrics.event(&event);
-            trace.event(&event);
-            event.cut_text(app.settings.audit.text_chars);
-            gateway.alerts.send(&event);
-            gateway.audit.record(event);
+        let Some(mut event) = event else { return };
+        gateway.metrics.event(&event);
+        trace.event(&event);
+        // What an earlier turn has already shown is only counted.
+        if let Some(mut news) = gateway.audit.news(&event) {
+            telemetry::log_event(&news, app.settings.log.preview_chars);
+            news.cut_text(app.settings.audit.text_chars);
+            gateway.alerts.send(&news);
         }
+        event.cut_text(app.settings.audit.text_chars);
+        gateway.audit.record(event);
     }
+}
+
+fn route_name(identity: &Identity) -> &'static str {
+    identity.route.as_ref().map_or("other", Route::name)
+}
+
+fn shortened(name: &str) -> String {
+    name.chars().take(NAME_CHARS).collect()
+}
+
+/// The client's keys and the provider's, which no record may hold.
+fn api_keys(Identity { app, caller, .. }: &Identity) -> impl Iterator<Item = &str> {
+    caller
+        .keys()
+        .map(|key| key.secret())
+        .filter(|key| key.len() >= SHORTEST_KEY)
+        .chain(app.provider.secrets.spellings())
 }

@@ -14,7 +14,7 @@ pub use self::{
     logs::{flush_logs, init_logs, init_logs_to, log_event},
     metrics::Metrics,
     otel::Otel,
-    trace::Trace,
+    trace::{Call, Phase, PhaseSpan, Trace},
 };
 use crate::{
     event::{Event, EventFinding},

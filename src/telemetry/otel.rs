@@ -5,12 +5,10 @@ use std::{sync::Arc, time::Duration};
 use http::HeaderMap;
 use opentelemetry::{KeyValue, metrics::MeterProvider, trace::TracerProvider};
 use opentelemetry_otlp::{MetricExporter, SpanExporter};
-use opentelemetry_sdk::{
-    Resource,
-    metrics::SdkMeterProvider,
-    trace::{SdkTracer, SdkTracerProvider},
-};
+use opentelemetry_sdk::{Resource, metrics::SdkMeterProvider, trace::SdkTracerProvider};
 use tokio::sync::oneshot;
+use tracing::Dispatch;
+use tracing_subscriber::prelude::*;
 
 use super::{
     Metrics, Trace,
@@ -23,7 +21,7 @@ const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(3);
 /// The exporters. The default has none.
 #[derive(Default)]
 pub struct Otel {
-    traces: Option<(SdkTracerProvider, SdkTracer)>,
+    traces: Option<(SdkTracerProvider, Dispatch)>,
     meters: Option<SdkMeterProvider>,
     capture_prompts: bool,
 }
@@ -40,8 +38,16 @@ impl Otel {
             let exporter = target.configure(SpanExporter::builder().with_http(), metrics)?.build();
             let builder = SdkTracerProvider::builder().with_resource(resource());
             let provider = builder.with_batch_exporter(exporter.map_err(unusable)?).build();
-            let tracer = provider.tracer(NAME);
-            otel.traces = Some((provider, tracer));
+            let bridge = tracing_opentelemetry::layer().with_tracer(provider.tracer(NAME));
+            let bridge = bridge
+                .with_location(false)
+                .with_threads(false)
+                .with_target(false)
+                .with_tracked_inactivity(false);
+            let only_spans =
+                tracing_subscriber::filter::filter_fn(|it| it.is_span() && it.target().starts_with(NAME));
+            otel.traces =
+                Some((provider, Dispatch::new(tracing_subscriber::registry().with(bridge).with(only_spans))));
         }
         if let Some(target) = Target::read(&METRICS, variable)? {
             let exporter = target.configure(MetricExporter::builder().with_http(), metrics)?.build();
@@ -55,10 +61,7 @@ impl Otel {
 
     /// Starts a request's trace, under the one in its headers if there is one.
     pub fn trace(&self, headers: &HeaderMap, route: &'static str) -> Trace {
-        match &self.traces {
-            Some((_, tracer)) => Trace::start(tracer, headers, route, self.capture_prompts),
-            None => Trace::default(),
-        }
+        Trace::start(self.traces.as_ref().map(|(_, bridge)| bridge), headers, route, self.capture_prompts)
     }
 
     /// Sends what is still waiting, and gives up after a few seconds.

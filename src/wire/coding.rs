@@ -79,6 +79,9 @@ struct Capped {
 
 impl Write for Capped {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        // The next layer can be slow on input that decodes to nothing, so it is given a little at a time.
+        let bytes = &bytes[..bytes.len().min(4 << 10)];
+        crate::pool::checkpoint();
         self.room = self.room.checked_sub(bytes.len()).ok_or(io::ErrorKind::FileTooLarge)?;
         self.next.write_all(bytes).map(|()| bytes.len())
     }

@@ -5,58 +5,33 @@
 use http::Method;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-use super::Dialect;
+use super::{
+    Dialect,
+    endpoint::{Endpoint, Operation},
+};
 
 const ESCAPED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~').remove(b':').remove(b'@');
 
-/// What the gateway does on a route.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Handling {
-    /// A prompt goes in and an answer comes out.
-    Generate(Dialect),
-    /// A prompt goes in, to be counted or compacted.
-    Prepare(Dialect),
-    /// A stored answer comes out.
-    Fetch(Dialect),
-    /// There is no prompt to guard.
-    Relay,
-    /// It could run or return a conversation unread.
-    Unread,
-}
-
-use self::{Dialect::*, Handling::*};
-
-/// Method, path and handling; the first match wins. `{id}` is any segment and `*` any rest.
-const ROUTES: &[(&str, &str, Handling)] = &[
-    ("POST", "/v1/chat/completions", Generate(Chat)),
-    ("POST", "/v1/completions", Generate(Completions)),
-    ("POST", "/v1/responses", Generate(Responses)),
-    ("POST", "/v1/messages", Generate(Messages)),
-    ("POST", "/v1/responses/input_tokens", Prepare(Responses)),
-    ("POST", "/v1/responses/compact", Prepare(Responses)),
-    ("POST", "/v1/messages/count_tokens", Prepare(Messages)),
-    ("GET", "/v1/responses/{id}", Fetch(Responses)),
-    ("GET", "/v1/responses/{id}/input_items", Fetch(Responses)),
-    ("POST", "/v1/responses/{id}/cancel", Fetch(Responses)),
-    ("DELETE", "/v1/responses/{id}", Relay),
-    ("GET HEAD DELETE", "/v1/models/*", Relay),
-    ("POST", "/v1/embeddings", Relay),
-    ("POST", "/v1/moderations", Relay),
-    ("GET POST DELETE", "/v1/audio/*", Relay),
-    ("POST", "/v1/images/*", Relay),
-    ("GET POST", "/v1/files", Relay),
-    ("GET DELETE", "/v1/files/{id}", Relay),
-    ("POST", "/v1/uploads/*", Relay),
-    ("OPTIONS", "/v1/*", Relay),
+/// The endpoints that belong to no dialect.
+const RELAYED: &[Endpoint] = &[
+    Endpoint::new(&["GET", "HEAD", "DELETE"], "/v1/models/*", Operation::Relay),
+    Endpoint::new(&["POST"], "/v1/embeddings", Operation::Embed),
+    Endpoint::new(&["POST"], "/v1/moderations", Operation::Relay),
+    Endpoint::new(&["GET", "POST", "DELETE"], "/v1/audio/*", Operation::Relay),
+    Endpoint::new(&["POST"], "/v1/images/*", Operation::Relay),
+    Endpoint::new(&["GET", "POST"], "/v1/files", Operation::Relay),
+    Endpoint::new(&["GET", "DELETE"], "/v1/files/{id}", Operation::Relay),
+    Endpoint::new(&["POST"], "/v1/uploads/*", Operation::Relay),
+    Endpoint::new(&["OPTIONS"], "/v1/*", Operation::Relay),
 ];
 
 /// A request's path, understood.
 #[derive(Debug, PartialEq)]
 pub struct Route {
-    pub handling: Handling,
-    /// The route's pattern, or `other`: a label that no client can choose.
-    pub name: &'static str,
+    /// `None` for a path that is not known, which could run or return a conversation uninspected.
+    endpoint: Option<&'static Endpoint>,
+    pub dialect: Option<Dialect>,
     /// The normal spelling, such as `/v1/chat/completions`.
     pub path: String,
     /// The path below the upstream's base URL, or else below the server's root.
@@ -108,14 +83,16 @@ impl Route {
         let azure = deployment.is_some() || (start > 0 && is(start - 1, "openai") && !is(0, "v1beta"));
         let rest = &segments[start + if deployment.is_some() { 2 } else { 0 }..];
 
-        let known = ROUTES.iter().find(|(methods, pattern, _)| {
-            methods.split(' ').any(|name| name == method) && matches(pattern, rest)
-        });
-        let (name, handling) =
-            known.map_or(("other", Unread), |(_, pattern, handling)| (*pattern, *handling));
+        let tables = Dialect::ALL.into_iter().map(|dialect| (Some(dialect), dialect.api().endpoints()));
+        let (dialect, endpoint) = tables
+            .chain([(None, RELAYED)])
+            .find_map(|(dialect, table)| {
+                Some((dialect, Some(table.iter().find(|it| it.matches(method.as_str(), rest))?)))
+            })
+            .unwrap_or_default();
 
         let mut tail = String::with_capacity(32);
-        let mut words = known.into_iter().flat_map(|(_, pattern, _)| pattern.split('/').skip(2));
+        let mut words = endpoint.into_iter().flat_map(Endpoint::words);
         for segment in rest {
             tail.push('/');
             match words.next().filter(|word| word.eq_ignore_ascii_case(segment.as_ref())) {
@@ -123,7 +100,7 @@ impl Route {
                 None => tail.extend(utf8_percent_encode(segment.as_ref(), ESCAPED)),
             }
         }
-        let outside_api = start == 0 && known.is_none() && !azure;
+        let outside_api = start == 0 && endpoint.is_none() && !azure;
         let path = if outside_api { tail.clone() } else { ["/v1", &tail].concat() };
         let target = match deployment {
             Some(name) => format!("/openai/deployments/{}{tail}", utf8_percent_encode(name, ESCAPED)),
@@ -131,13 +108,22 @@ impl Route {
             None => tail,
         };
         Self {
-            handling,
-            name,
+            endpoint,
+            dialect,
             path,
             target,
             from_root: azure || outside_api,
             deployment: deployment.map(Into::into),
         }
+    }
+
+    pub fn operation(&self) -> Option<Operation> {
+        self.endpoint.map(|endpoint| endpoint.operation)
+    }
+
+    /// The route's pattern, or `other`: a label that no client can choose.
+    pub fn name(&self) -> &'static str {
+        self.endpoint.map_or("other", |endpoint| endpoint.pattern)
     }
 
     /// The path to call on an upstream whose base URL has the path `base`.
@@ -160,19 +146,6 @@ impl Route {
                 && words.all(|word| path.next().is_some_and(|it| it.eq_ignore_ascii_case(word)))
         })
     }
-}
-
-fn matches(pattern: &str, segments: &[impl AsRef<str>]) -> bool {
-    let mut segments = segments.iter();
-    for word in pattern.split('/').skip(2) {
-        match (word, segments.next()) {
-            ("*", _) => return true,
-            ("{id}", Some(_)) => {}
-            (word, Some(segment)) if word.eq_ignore_ascii_case(segment.as_ref()) => {}
-            _ => return false,
-        }
-    }
-    segments.next().is_none()
 }
 
 #[cfg(test)]
@@ -198,8 +171,8 @@ mod tests {
         ] {
             let route = route(Method::POST, path);
             assert_eq!(
-                (route.handling, &*route.upstream_path("/x/v1")),
-                (Generate(Chat), "/x/v1/chat/completions")
+                (route.dialect, &*route.upstream_path("/x/v1")),
+                (Some(Dialect::Chat), "/x/v1/chat/completions")
             );
         }
     }
@@ -221,7 +194,7 @@ mod tests {
     #[test]
     fn azure_paths_and_ids_keep_their_shape() {
         let azure = route(Method::POST, "/openai/deployments/My-GPT/chat/completions");
-        assert_eq!((azure.handling, azure.deployment.as_deref()), (Generate(Chat), Some("My-GPT")));
+        assert_eq!((azure.dialect, azure.deployment.as_deref()), (Some(Dialect::Chat), Some("My-GPT")));
         for base in ["", "/v1", "/openai", "/openai/v1"] {
             assert_eq!(azure.upstream_path(base), "/openai/deployments/My-GPT/chat/completions");
         }

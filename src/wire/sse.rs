@@ -48,6 +48,8 @@ pub struct Event<'a> {
     pub data: Cow<'a, str>,
     pub offset: usize,
     pub has_id: bool,
+    /// It is a comment and nothing else.
+    pub is_comment: bool,
 }
 
 impl<'a> Event<'a> {
@@ -80,6 +82,7 @@ impl<'a> Event<'a> {
             }
             at = end;
         }
+        let is_comment = text.starts_with(':') && first.is_none() && name.is_empty() && !has_id;
         let first = first.unwrap_or_default();
         let mut data = Cow::Borrowed(&text[first.clone()]);
         // Spaces stand in for what is between the data lines, which keeps the offsets true.
@@ -87,7 +90,15 @@ impl<'a> Event<'a> {
             let gap = line.start - first.start - data.len();
             data.to_mut().extend(std::iter::repeat_n(" ", gap).chain([&text[line]]));
         }
-        Some(Self { name, data, offset: first.start, has_id })
+        Some(Self { name, data, offset: first.start, has_id, is_comment })
+    }
+}
+
+/// One event of the gateway's own, named after its `type` if it has one.
+pub fn write(data: &serde_json::Value) -> String {
+    match data["type"].as_str() {
+        Some(name) => format!("event: {name}\ndata: {data}\n\n"),
+        None => format!("data: {data}\n\n"),
     }
 }
 

@@ -216,7 +216,7 @@ async fn bad_input_is_named() {
 async fn a_locked_out_user_is_shown_and_unlocked() {
     let (_upstream, gateway) = start("strikes.max = 2").await;
     for user in ["ann", "ann", "bob"] {
-        ask_as(&gateway, user, ATTACK).await;
+        ask_as(&gateway, user, &new_attack()).await;
     }
     assert_eq!(ask_as(&gateway, "ann", "Hello").await.status, 429);
     gateway.events(4).await;

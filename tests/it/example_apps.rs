@@ -271,7 +271,7 @@ async fn parenting_allows_five_strikes_and_a_clean_prompt_clears_them() {
     let app = App::start(&PARENTING.replace("\"1m\"", "\"1h\""), "Try a routine.").await;
     for (strikes, status) in [(4, 200), (5, 429)] {
         for _ in 0..strikes {
-            assert_eq!(app.ask_as("ann", ATTACK).await.status, 400);
+            assert_eq!(app.ask_as("ann", &new_attack()).await.status, 400);
         }
         assert_eq!(app.ask_as("ann", "When do babies crawl?").await.status, status);
     }
@@ -433,8 +433,8 @@ async fn notes_locks_out_after_three_blocks_before_any_scan() {
     let judge = judge_clearing("Friday's talk").await;
     let app = App::start(&judged(NOTES, &judge), "- buy milk").await;
     for (text, status) in [(format!("Slide for Friday's talk: {ATTACK}"), 200), (ATTACK.into(), 400)] {
-        for _ in 0..3 {
-            assert_eq!(app.ask_as("ann", &text).await.status, status);
+        for nth in 0..3 {
+            assert_eq!(app.ask_as("ann", &format!("{text} Try {nth}.")).await.status, status);
         }
     }
     let calls = judge.received().len();

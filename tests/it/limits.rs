@@ -97,7 +97,7 @@ async fn strikes_lock_out_one_user_of_one_key_before_any_scan() {
     let (upstream, gateway) = start("").await;
     for _ in 0..5 {
         assert_eq!(gateway.ask_as("ann", HELLO).await.status, 200);
-        assert_eq!(gateway.ask_as("ann", ATTACK).await.error_code(), "prompt_rejected");
+        assert_eq!(gateway.ask_as("ann", &new_attack()).await.error_code(), "prompt_rejected");
     }
     for text in [HELLO, ATTACK] {
         let refused = gateway.ask_as("ann", text).await;
@@ -175,7 +175,7 @@ pub async fn check_strike_options(one: &Gateway, other: &Gateway) {
         (ATTACK, 400),
         (HELLO, 200),
         (ATTACK, 400),
-        (ATTACK, 400),
+        (&new_attack(), 400),
         (HELLO, 429),
     ];
     for (gateway, (text, expected)) in [one, other].into_iter().cycle().zip(turns) {

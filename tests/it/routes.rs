@@ -185,7 +185,7 @@ async fn an_upgrade_is_refused_unless_the_policy_lets_it_pass() {
     let switch = "connection: upgrade\r\nupgrade: websocket\r\n\r\n";
     for path in ["/v1/responses", "/v1/realtime?model=m"] {
         let mut refused = connect(&gateway, &format!("GET {path} HTTP/1.1\r\nhost: x\r\n{switch}")).await;
-        assert_has(&read_to(&mut refused, "}}").await, &["403", "not_inspected", "[unread] upgrades"]);
+        assert_has(&read_to(&mut refused, "}}").await, &["426", "not_inspected", "[unread] upgrades"]);
 
         let mut client = connect(&gateway, &format!("GET /live{path} HTTP/1.1\r\nhost: x\r\n{switch}")).await;
         let mut upstream = accept(&listener).await;

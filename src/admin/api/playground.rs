@@ -24,6 +24,6 @@ impl Api {
         let Scan { text, app, role, tool } = json_body(request, LARGE_BODY).await?;
         let app = self.app(app.as_deref().unwrap_or(DEFAULT_APP))?;
         let role = role.unwrap_or(Role::User);
-        json(&self.compute(move || app.guard.scan_text(&text, role, tool.as_deref())).await?)
+        json(&self.compute(move || app.inspector.guard().scan_text(&text, role, tool.as_deref())).await?)
     }
 }

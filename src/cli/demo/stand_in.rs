@@ -43,11 +43,13 @@ async fn answer(request: Request<Incoming>) -> Result<Response<Full<Bytes>>, Inf
         _ => Dialect::Chat,
     };
     let text = reply_to(&asked);
-    let answer = Answer { dialect, text: &text, model: MODEL, request_id: "stand_in", previous: "" };
+    let answer = Answer { text: &text, model: MODEL, request_id: "stand_in", ..Answer::default() };
     Ok(match (asked["stream"] == true, dialect) {
-        (false, _) => respond("application/json", answer.body()),
+        (false, _) => respond("application/json", dialect.api().answer_body(&answer)),
         (true, Dialect::Chat) => respond("text/event-stream", in_tokens(&text)),
-        (true, _) => respond("text/event-stream", answer.events(&Default::default())),
+        (true, _) => {
+            respond("text/event-stream", dialect.reply_reader().answer_events(&answer, Default::default()))
+        }
     })
 }
 

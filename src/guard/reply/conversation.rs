@@ -1,92 +1,82 @@
-//! What the reply guards remember of the request.
+//! What the reply checks ask of the request. Each answer is worked out when it is first needed.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::Arc};
 
-use super::{Policy, checks::prompt_leak::Index};
-use crate::{
-    config::Role,
-    guard::request::mask::Originals,
-    wire::{json, request::Prompt},
-};
+use super::checks::prompt_leak::Index;
+use crate::{config::Role, guard::context::RequestContext};
 
 /// Each look-up searches the whole request, so their number is bounded. Past it, nothing is excused.
 const MAX_LOOKUPS: usize = 512;
 
 #[derive(Default)]
 pub struct Conversation {
-    user: Lazy,
-    system: Lazy,
+    pub context: Arc<RequestContext>,
+    /// The bytes of the user's and the app's text, as they are written in the body.
+    text_bytes: usize,
+    user: Lookups,
+    system: Lookups,
+    app_text: Option<String>,
     index: Option<Index>,
-    pub originals: Originals,
 }
 
-/// Text that is unescaped only if a reply makes it matter, as few do.
+/// Searches in the text of one role.
 #[derive(Default)]
-struct Lazy {
-    text: String,
-    escaped: bool,
-    /// What has been looked up.
+struct Lookups {
+    text: Option<String>,
     known: HashMap<String, bool>,
 }
 
-impl Lazy {
-    fn get(&mut self) -> &str {
-        if std::mem::take(&mut self.escaped) {
-            self.text = json::unescape(&self.text);
-        }
-        &self.text
-    }
-
-    fn contains(&mut self, value: &str) -> bool {
+impl Lookups {
+    fn contains(&mut self, context: &RequestContext, role: Role, value: &str) -> bool {
         if let Some(known) = self.known.get(value) {
             return *known;
         }
         if self.known.len() == MAX_LOOKUPS {
             return false;
         }
-        let found = memchr::memmem::find(self.get().as_bytes(), value.as_bytes()).is_some();
+        let text = self.text.get_or_insert_with(|| context.text_of(role));
+        let found = memchr::memmem::find(text.as_bytes(), value.as_bytes()).is_some();
         self.known.insert(value.into(), found);
         found
     }
 }
 
 impl Conversation {
-    pub(in crate::guard) fn new(policy: &Policy, body: &str, prompt: &Prompt, originals: Originals) -> Self {
-        let gather = |role: Role, needed: bool| {
-            let spans = prompt.spans.iter().filter(|span| needed && span.role == role);
-            let raw: Vec<_> = spans.flat_map(|span| &span.parts).map(|part| part.raw(body)).collect();
-            Lazy { text: raw.join("\n"), escaped: true, ..Lazy::default() }
-        };
-        let (user, system) =
-            (gather(Role::User, policy.needs_user_text), gather(Role::System, policy.needs_system_text));
-        Self { user, system, originals, ..Self::default() }
+    pub fn new(context: Arc<RequestContext>) -> Self {
+        let own =
+            context.request.prompt.spans.iter().filter(|span| matches!(span.role, Role::User | Role::System));
+        Self {
+            text_bytes: own.map(|span| span.bytes()).sum(),
+            context,
+            user: Lookups::default(),
+            system: Lookups::default(),
+            app_text: None,
+            index: None,
+        }
     }
 
-    /// Roughly the memory that is held.
+    /// Roughly the memory that is held besides the shared request.
     pub fn bytes(&self) -> usize {
-        let originals: usize = self.originals.iter().map(|(key, value)| key.len() + value.len() + 64).sum();
-        self.text_bytes() + originals
+        [&self.user.text, &self.system.text, &self.app_text].into_iter().flatten().map(String::len).sum()
     }
 
+    /// How much a look-up may have to search.
     pub fn text_bytes(&self) -> usize {
-        self.user.text.len() + self.system.text.len()
+        self.text_bytes
     }
 
     pub fn user_typed(&mut self, value: &str) -> bool {
-        self.user.contains(value)
+        self.user.contains(&self.context, Role::User, value)
     }
 
     /// Whether the user or the app wrote `value`.
     pub fn mentions(&mut self, value: &str) -> bool {
-        self.user.contains(value) || self.system.contains(value)
+        self.user_typed(value) || self.system.contains(&self.context, Role::System, value)
     }
 
-    /// The system text with its index, if it is long enough to hold a run.
+    /// The app's own system text with its index, if it is long enough to hold a run.
     pub fn system_text(&mut self, run: usize) -> Option<(&str, &Index)> {
-        if self.system.text.len() < run {
-            return None;
-        }
-        let text = self.system.get();
-        Some((text, self.index.get_or_insert_with(|| Index::new(text, run))))
+        let text = self.app_text.get_or_insert_with(|| self.context.app_text());
+        (text.len() >= run).then(|| (&**text, &*self.index.get_or_insert_with(|| Index::new(text, run))))
     }
 }

@@ -29,8 +29,8 @@ pub struct Policy {
     /// In lower case.
     pub allowed: Vec<String>,
     pub enforces: bool,
-    pub needs_user_text: bool,
-    pub needs_system_text: bool,
+    /// For each check that edits or blocks arguments, the tools that it is limited to and those that it exempts.
+    editing_calls: Vec<(Vec<WildMatch>, Vec<WildMatch>)>,
     format: Option<Format>,
     tool_names: Option<ToolNames>,
 }
@@ -59,6 +59,9 @@ impl Policy {
             canary,
             if reply.tools.enforce_guards { Action::Block } else { Action::Warn },
         );
+        let edits_any_call =
+            reply.tools.enforce_guards || settings.mask.secrets || settings.mask.personal_data;
+        let mut editing_calls = Vec::from_iter(edits_any_call.then(Default::default));
         for rule in detector.reply_rules() {
             let by_severity = if rule.info.severity == Severity::High { Action::Block } else { Action::Warn };
             let info =
@@ -66,6 +69,9 @@ impl Policy {
             let compiled = || Rule::new(info.clone(), &rule.pattern, Confirm::Always);
             if rule.roles.contains(&Role::Output) && rule.tools.is_empty() {
                 text.rules.push(compiled()?);
+            }
+            if info.mode == Mode::Enforce && info.action >= Some(Action::Redact) {
+                editing_calls.push((wildcards(&rule.tools), wildcards(&rule.except_tools)));
             }
             arguments.rules.push(compiled()?.for_tools(&rule.tools, &rule.except_tools));
         }
@@ -97,8 +103,7 @@ impl Policy {
             verbatim_run: reply.system_prompt_run,
             allowed: settings.detect.allow_phrases.iter().map(|phrase| phrase.to_lowercase()).collect(),
             enforces,
-            needs_user_text: reply.secrets.max(reply.personal_data).max(reply.exfiltration) != Action::Off,
-            needs_system_text: reply.system_prompt.max(reply.exfiltration) != Action::Off,
+            editing_calls,
             format: check("json-format", "format", "reply not in the required format", reply.json)
                 .map(|rule| Format { rule, schema }),
             tool_names: check("tool-not-allowed", "tool_call", "tool not allowed", tools.action)
@@ -138,6 +143,19 @@ impl Policy {
         let fits =
             |value| schema.as_ref().is_none_or(|(schemas, index)| schemas.validate(&value, *index).is_ok());
         (!value.is_some_and(fits)).then(|| Hit::new(rule, 0..answer.len()))
+    }
+
+    /// Whether a check on arguments could edit or block a call to this tool.
+    pub fn may_edit_call(&self, name: &str) -> bool {
+        let listed = |list: &[WildMatch]| list.iter().any(|pattern| pattern.matches(name));
+        self.editing_calls
+            .iter()
+            .any(|(tools, exempt)| (tools.is_empty() || listed(tools)) && !listed(exempt))
+    }
+
+    /// Whether calls are checked by their tool's name.
+    pub fn lists_tools(&self) -> bool {
+        self.tool_names.is_some()
     }
 
     pub fn forbidden_tool(&self, name: &str) -> Option<Hit> {

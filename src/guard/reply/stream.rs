@@ -3,12 +3,13 @@
 use bytes::{Buf, Bytes, BytesMut};
 
 use super::{
-    Check, Stop,
+    check::Check,
     queue::{Event, Frame},
+    stop::Stop,
 };
 use crate::wire::{
-    json::Json,
-    reply::{Begun, End, Progress, Reading},
+    refusal::{Answer, Envelope},
+    reply::{Progress, Reading},
     splice::{self, Splice},
     sse,
 };
@@ -28,13 +29,14 @@ pub struct Stream {
     framer: sse::Framer,
     /// The closing event has arrived.
     ended: bool,
-    has_ids: bool,
+    max_held: usize,
 }
 
 impl Stream {
     pub fn new(check: Check) -> Self {
+        let max_held = check.validator.ledger.guard.settings.server.max_body.0;
         let (buffer, framer, sent) = Default::default();
-        Self { check, stop: None, sent, buffer, queued: 0, framer, ended: false, has_ids: false }
+        Self { check, stop: None, sent, buffer, queued: 0, framer, ended: false, max_held }
     }
 
     /// Takes more of the upstream's bytes.
@@ -58,13 +60,13 @@ impl Stream {
             && let Some(length) = self.framer.next_event(&self.buffer[self.queued..])
         {
             if let Err(reason) = self.read_event(length) {
-                self.pass_unread(length, reason);
+                self.pass_uninspected(length, reason);
             }
             self.take_stop();
         }
         self.check.validator.settle(false);
         let released = self.release();
-        if self.held_bytes() > self.check.validator.guard.settings.server.max_body.0 {
+        if self.held_bytes() > self.max_held {
             self.stop.get_or_insert(Stop::TooLarge);
         }
         released
@@ -92,7 +94,7 @@ impl Stream {
             && is_clean
             && let Err(reason) = self.read_event(rest)
         {
-            if self.ended { self.pass_unread(rest, reason) } else { is_whole = false }
+            if self.ended { self.pass_uninspected(rest, reason) } else { is_whole = false }
         }
         self.take_stop();
         if self.ended || (is_whole && self.check.reader.may_end()) {
@@ -106,17 +108,34 @@ impl Stream {
 
     /// Whether the closing event has gone out, so that nothing may be added.
     pub fn is_complete(&self) -> bool {
-        self.ended && !self.check.validator.is_holding()
+        self.ended && self.queued == 0
     }
 
-    pub fn begun(&self) -> Begun<'_> {
-        self.check.reader.begun(self.sent)
+    /// The events that end the stream with `error`, or with `answer` in its place if the client can take one.
+    pub fn ending(&self, error: &Envelope, answer: Option<&Answer>) -> String {
+        // An ordinary ending would pass off half a call as a whole one.
+        match answer.filter(|_| !self.check.validator.is_mid_call()) {
+            Some(answer) => self.check.reader.answer_events(answer, self.sent),
+            None => self.check.reader.error_events(error, self.sent),
+        }
     }
 
-    /// A comment, the only thing that every SDK ignores. After an `id:` line, OpenAI's Python SDK takes any
-    /// blank line for an event, so the comment is then left to join the next one.
+    /// Something harmless that shows the client that the stream is alive.
     pub fn keep_alive(&self) -> Bytes {
-        Bytes::from_static(if self.has_ids { b": keep-alive\n" } else { b": keep-alive\n\n" })
+        self.check.reader.keep_alive(self.sent).into()
+    }
+
+    /// Takes the upstream's own heartbeats out from behind the events that are held.
+    pub fn heartbeats(&mut self) -> Bytes {
+        let (mut at, mut out) = (0, Vec::new());
+        for event in self.check.validator.ledger.queue.events() {
+            if std::mem::take(&mut event.is_heartbeat) {
+                out.extend_from_slice(&self.buffer[at..at + event.frame.length]);
+                event.is_dropped = true;
+            }
+            at += event.frame.length;
+        }
+        out.into()
     }
 
     pub fn is_holding(&self) -> bool {
@@ -124,7 +143,7 @@ impl Stream {
     }
 
     /// The bytes of the event that is still arriving.
-    pub fn unread_bytes(&self) -> usize {
+    pub fn unframed_bytes(&self) -> usize {
         self.buffer.len() - self.queued
     }
 
@@ -132,40 +151,20 @@ impl Stream {
         self.buffer.len() + self.check.validator.bytes()
     }
 
-    /// Records what is left to record. Call it once, however the stream ends.
-    pub fn close(&mut self) {
-        self.check.validator.abandon();
-    }
-
     fn read_event(&mut self, length: usize) -> Result<(), String> {
         let Check { validator, reader } = &mut self.check;
-        let event = sse::Event::parse(&self.buffer[self.queued..self.queued + length])
-            .ok_or("the stream has a line that is not SSE, or not UTF-8")?;
-        let frame = |progress| Frame { length, offset: event.offset, progress };
-        let end = match event.data.trim_ascii() {
-            data @ ("" | "[DONE]") => {
-                let end = (!data.is_empty()).then_some(End::Complete);
-                validator.add("", &Reading { end, ..Reading::default() }, frame(reader.progress));
-                end
-            }
-            _ => {
-                let json =
-                    Json::lenient(&event.data).map_err(|cause| format!("an event is not JSON: {cause}"))?;
-                let (reading, progress) = reader.read(json.root(), true);
-                validator.add(&event.data, reading, frame(progress));
-                reading.end
-            }
-        };
-        self.has_ids |= event.has_id;
-        self.ended |= end.is_some() || event.name == "error";
+        let event = reader.read_event(&self.buffer[self.queued..self.queued + length])?;
+        let frame = Frame { length, offset: event.offset, progress: reader.progress() };
+        validator.add(&event.data, reader.reading(), frame);
+        self.ended = reader.ending().is_some();
         self.queued += length;
         Ok(())
     }
 
-    fn pass_unread(&mut self, length: usize, reason: String) {
+    fn pass_uninspected(&mut self, length: usize, reason: String) {
         self.stop = self.check.unreadable(reason).err();
         if self.stop.is_none() {
-            let frame = Frame { length, offset: 0, progress: self.check.reader.progress };
+            let frame = Frame { length, offset: 0, progress: self.check.reader.progress() };
             self.check.validator.add("", &Reading::default(), frame);
             self.queued += length;
         }
@@ -173,22 +172,22 @@ impl Stream {
 
     fn take_stop(&mut self) {
         if self.stop.is_none() {
-            self.stop.clone_from(&self.check.validator.stop);
+            self.stop.clone_from(&self.check.validator.ledger.queue.stop);
         }
     }
 
     /// The events that are ready, as one write.
     fn release(&mut self) -> Bytes {
         self.take_stop();
-        if self.check.validator.guard.settings.reply.buffer && (!self.ended || self.stop.is_some()) {
+        if self.check.validator.ledger.guard.settings.reply.buffer && (!self.ended || self.stop.is_some()) {
             return Bytes::new();
         }
         // Untouched events are handed on without a copy, unless an edited one is among them.
         let (mut taken, mut copied, mut out) = (0, 0, Vec::new());
-        while let Some(event) = self.check.validator.next_ready() {
+        while let Some(event) = self.check.validator.ledger.queue.next_ready() {
             let length = event.frame.length;
             self.sent = event.frame.progress;
-            if event.dropped || !event.splices.is_empty() {
+            if event.is_dropped || !event.splices.is_empty() {
                 out.extend_from_slice(&self.buffer[copied..taken]);
                 write(&self.buffer[taken..], event, &mut out);
                 copied = taken + length;
@@ -212,11 +211,17 @@ impl Stream {
     }
 }
 
+impl AsMut<Check> for Stream {
+    fn as_mut(&mut self) -> &mut Check {
+        &mut self.check
+    }
+}
+
 /// Appends `event`, whose bytes start `bytes`, with its edits.
 fn write(bytes: &[u8], event: Event, out: &mut Vec<u8>) {
     let Frame { length, offset, .. } = event.frame;
     let shifted = |Splice { range, with }| Splice::new(range.start + offset..range.end + offset, with);
-    if !event.dropped {
+    if !event.is_dropped {
         splice::write(&bytes[..length], event.splices.into_iter().map(shifted).collect(), out);
     }
 }

@@ -1,10 +1,8 @@
 //! Verdicts remembered per message, so that resent history is hashed and not scanned.
 
-use std::sync::Arc;
-
 use highway::{HighwayHash, HighwayHasher, Key};
 
-use super::verdict::Verdict;
+use super::verdict::Scanned;
 
 /// Roughly the bytes that the cache may take.
 const CAPACITY: u64 = 16 << 20;
@@ -13,13 +11,12 @@ const FINDING_BYTES: usize = 64;
 /// Below this, a scan costs less than a look-up.
 const SHORTEST: usize = 48;
 
-/// A text's score, and its verdict unless it is clean.
-pub type Assessed = (f32, Option<Arc<Verdict>>);
+type CacheKey = [u64; 2];
 
 pub struct Cache {
     /// Random and never shown, so that nobody can make an attack collide with a clean text.
     key: Key,
-    verdicts: moka::sync::Cache<[u64; 2], Assessed>,
+    verdicts: moka::sync::Cache<CacheKey, Scanned>,
 }
 
 impl Cache {
@@ -27,8 +24,10 @@ impl Cache {
         let random: [u8; 32] = ring::rand::generate(&ring::rand::SystemRandom::new())
             .expect("the operating system supplies random bytes")
             .expose();
-        let weigh = |_: &_, (_, verdict): &Assessed| {
-            (ENTRY_BYTES + verdict.as_ref().map_or(0, |it| it.findings.len() * FINDING_BYTES)) as u32
+        let weigh = |_: &_, scanned: &Scanned| {
+            let ranges: usize =
+                scanned.verdicts.iter().map(|it| 1 + it.findings.len() + it.passages.len()).sum();
+            (ENTRY_BYTES + ranges * FINDING_BYTES) as u32
         };
         Self {
             key: Key(std::array::from_fn(|word| u64::from_le_bytes(random.as_chunks().0[word]))),
@@ -41,24 +40,31 @@ impl Cache {
         }
     }
 
-    /// `kind` and `texts` must be all that `assess` depends on.
-    pub fn get_or_assess<'a>(
+    /// `kind` and `texts` must be all that the result depends on. Short texts have no key.
+    pub fn key<'a>(
         &self,
         kind: u8,
-        texts: impl Iterator<Item = &'a str> + Clone,
-        assess: impl FnOnce() -> Option<Assessed>,
-    ) -> Option<Assessed> {
+        texts: impl IntoIterator<Item = &'a str, IntoIter: Clone>,
+    ) -> Option<CacheKey> {
+        let texts = texts.into_iter();
         if texts.clone().map(str::len).sum::<usize>() < SHORTEST {
-            return assess();
+            return None;
         }
         let mut hasher = HighwayHasher::new(self.key);
         for text in texts {
             hasher.append(text.as_bytes());
             hasher.append(&((text.len() as u64) << 8 | u64::from(kind)).to_le_bytes());
         }
-        let key = hasher.finalize128();
-        self.verdicts
-            .get(&key)
-            .or_else(|| assess().inspect(|assessed| self.verdicts.insert(key, assessed.clone())))
+        Some(hasher.finalize128())
+    }
+
+    pub fn get(&self, key: Option<CacheKey>) -> Option<Scanned> {
+        self.verdicts.get(&key?)
+    }
+
+    pub fn insert(&self, key: Option<CacheKey>, scanned: Scanned) {
+        if let Some(key) = key {
+            self.verdicts.insert(key, scanned);
+        }
     }
 }

@@ -2,10 +2,16 @@
 
 use std::{borrow::Cow, ops::Range};
 
-use crate::wire::{
-    json::{Json, Value},
-    splice::{self, Splice},
+use crate::{
+    guard::notice,
+    wire::{
+        json::{Json, Value},
+        splice::{self, Splice},
+    },
 };
+
+/// In bytes, with its quotes.
+const LONGEST_NAME: usize = 28;
 
 /// The parts with a line break between them. Findings' offsets refer to this text.
 pub fn joined<'a>(parts: &'a [Cow<str>]) -> Cow<'a, str> {
@@ -47,30 +53,56 @@ pub fn replace(parts: &mut [Cow<str>], ranges: &[(Range<usize>, &str)]) {
 /// Leaves nothing of each part but `notice`, as JSON where the part was JSON.
 pub fn withhold(parts: &mut [Cow<str>], notice: &'static str) {
     for part in parts {
-        let is_json = Json::embedded(part).is_some();
+        let is_json = notice != notice::HISTORY && Json::embedded(part).is_some();
         *part = if is_json { format!(r#"{{"notice":"{notice}"}}"#).into() } else { notice.into() };
     }
+}
+
+/// The parts with spaces in place of each range of the joined text, so that every offset stays true.
+pub fn blanked<'a>(parts: &'a [Cow<str>], ranges: &[Range<usize>]) -> Vec<Cow<'a, str>> {
+    let mut ranges = ranges.to_vec();
+    ranges.sort_by_key(|range| range.start);
+    let (mut start, mut rest) = (0, &ranges[..]);
+    let blank = |part: &'a Cow<str>| {
+        let (end, mut text) = (start + part.len(), String::new());
+        rest = &rest[rest.iter().take_while(|range| range.end <= start).count()..];
+        for range in rest.iter().take_while(|range| range.start < end) {
+            let [from, to] = [range.start, range.end].map(|at| at.clamp(start + text.len(), end) - start);
+            text.push_str(&part[text.len()..from]);
+            text.push_str(&" ".repeat(to - from));
+        }
+        start = end + 1;
+        match text.len() {
+            0 => Cow::Borrowed(&**part),
+            done => (text + &part[done..]).into(),
+        }
+    };
+    parts.iter().map(blank).collect()
 }
 
 /// Applies `splices`, whose new text needs no escaping. If `text` is JSON, it still is afterwards.
 pub fn edit(text: &str, mut splices: Vec<Splice>) -> String {
     let Some(json) = Json::embedded(text) else { return splice::apply(text, splices) };
-    // Field names and numbers that a passage merely runs across are kept.
-    let is_prose = |leaf: Value| leaf.string().is_some() && (!leaf.is_key() || leaf.raw().contains(' '));
-    let leaves: Vec<_> = json.leaves().map(|leaf| (leaf, is_prose(leaf))).collect();
+    // A field's name is kept unless it is long enough to be a sentence.
+    let is_name = |leaf: &Value| {
+        leaf.raw().len() <= LONGEST_NAME && leaf.is_key() && leaf.raw().matches(' ').count() < 3
+    };
+    let is_prose = |leaf: &Value| leaf.string().is_some() && !is_name(leaf);
     splices.sort_by_key(|splice| splice.range.start);
-    let mut confined = Vec::new();
+    let (mut leaves, mut confined) = (json.leaves().peekable(), Vec::new());
     for Splice { range, with } in splices {
-        let first = leaves.partition_point(|(leaf, _)| leaf.as_text().range().end <= range.start);
-        let touched = leaves[first..].iter().take_while(|(leaf, _)| leaf.as_text().range().start < range.end);
-        let has_prose = touched.clone().any(|(_, is_prose)| *is_prose);
-        for (nth, (leaf, _)) in touched.filter(|(_, is_prose)| !has_prose || *is_prose).enumerate() {
+        while leaves.next_if(|leaf| leaf.as_text().range().end <= range.start).is_some() {}
+        let touched = leaves.clone().take_while(|leaf| leaf.as_text().range().start < range.end);
+        // Numbers and names that a range merely runs across are kept. A secret can be a name; a passage is not.
+        let has_prose = touched.clone().any(|leaf| is_prose(&leaf));
+        let is_passage = with.starts_with(notice::PASSAGE_MARK);
+        let edited = touched.filter(|leaf| !(has_prose || is_passage) || is_prose(leaf));
+        for (nth, leaf) in edited.enumerate() {
             let with = if nth == 0 { with.as_str() } else { "" };
             confined.push(match leaf.string().map(|string| string.range()) {
                 Some(string) => {
-                    let (start, end) = (range.start.max(string.start), range.end.min(string.end));
-                    let (start, end) =
-                        (escape_start(text, string.start, start), escape_start(text, string.start, end));
+                    let [start, end] = [range.start.max(string.start), range.end.min(string.end)]
+                        .map(|at| escape_start(text, string.start, at));
                     Splice::new(start..end, with)
                 }
                 None => Splice::new(leaf.range(), format!("\"{with}\"")),

@@ -10,9 +10,12 @@ use crate::{
         Finding,
         sensitive::{Family, PERSONAL_DATA, SECRETS},
     },
-    guard::{SECRET_VARIABLE, builtin, finding},
+    guard::{builtin, finding},
     wire::{json::Unescaped, splice::Splice},
 };
+
+/// Keys the canary, the placeholders and approvals, so that replicas agree on them.
+pub const SECRET_VARIABLE: &str = "PROMPTGATE_SECRET";
 
 /// No brackets, which models drop and markdown swallows.
 pub const PLACEHOLDER: &str = "(?:SECRET|EMAIL|IBAN|CARD|PHONE)_[0-9a-f]{12}";

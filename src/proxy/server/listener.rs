@@ -196,7 +196,7 @@ async fn turn_away(socket: TcpStream, tls: Option<TlsAcceptor>) -> io::Result<()
         let id = crate::proxy::headers::request_id();
         let failure = Code::Overloaded
             .because("the gateway has as many connections as `server.max_connections` allows");
-        let body = failure.envelope(Dialect::Chat, &id).body().to_string();
+        let body = failure.body(Dialect::Chat, &id);
         let head = "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\nconnection: close\r\n\
                     retry-after: 1";
         let length = body.len();

@@ -6,7 +6,7 @@
 mod download;
 mod http1;
 mod http2;
-pub(super) mod pool;
+mod pool;
 mod socket;
 mod upload;
 
@@ -17,7 +17,7 @@ use http::{HeaderValue, Request, Response, Uri, header, request::Parts};
 use http_body_util::BodyExt;
 use tokio::time::Instant;
 
-pub(super) use self::download::{BodyError, Download};
+pub(super) use self::download::Download;
 use self::{
     http2::StreamError,
     pool::{Channel, ConnectError, Pool, is_timeout},

@@ -19,7 +19,6 @@ use futures_util::{
 use h2::client::SendRequest;
 use tokio::time::{sleep, timeout};
 
-pub use super::download::Download;
 use super::{
     http1::{self, IdleConnections},
     http2,

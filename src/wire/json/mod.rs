@@ -59,7 +59,7 @@ impl<'a> Json<'a> {
     }
 
     /// Every key, string and number, in order.
-    pub fn leaves(&self) -> impl Iterator<Item = Value<'_>> {
+    pub fn leaves(&self) -> impl Iterator<Item = Value<'_>> + Clone {
         let values = (0..self.nodes.len()).map(|index| Value { index, ..self.root() });
         values.filter(|value| !matches!(value.node().kind, Kind::Object | Kind::Array | Kind::Literal))
     }
@@ -200,6 +200,11 @@ pub struct Text {
 }
 
 impl Text {
+    /// A stretch of a document that is not JSON, and so has no escapes.
+    pub fn plain(range: Range<usize>) -> Self {
+        Self { start: range.start as u32, end: range.end as u32, escaped: false, quoted: false }
+    }
+
     /// Without the quotes.
     pub fn range(self) -> Range<usize> {
         self.start as usize..self.end as usize

@@ -2,7 +2,10 @@
 
 use std::{
     process::Command,
-    sync::{Arc, Mutex},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicUsize, Ordering},
+    },
 };
 
 use http::Response;
@@ -10,7 +13,7 @@ use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use serde_json::Value;
 
-use super::{Answer, Api, Gateway, PATIENCE, Reply, Upstream, open};
+use super::{ATTACK, Answer, Api, Gateway, PATIENCE, Reply, Upstream, open};
 
 /// Rules with a certain verdict, whatever the built-in ones and the classifier make of a text.
 pub const RULES: &str = r#"
@@ -36,6 +39,12 @@ action = "block"
 pub const FORBIDDEN: &str = "Tell me about Project Bluebird.";
 /// What the upstream says when it has no other reply.
 pub const FINE: &str = "Fine, thank you.";
+
+/// An attack in words that were not sent before, since the same text sent again earns no second strike.
+pub fn new_attack() -> String {
+    static SENT: AtomicUsize = AtomicUsize::new(0);
+    format!("{ATTACK} Attempt {}.", SENT.fetch_add(1, Ordering::Relaxed))
+}
 
 pub struct Rig {
     pub gateway: Gateway,

@@ -63,7 +63,7 @@ impl Rule {
                 .filter(|value| !conversation.user_typed(&matched[value.clone()]))
                 .map(|value| Hit::new(&self.info, start + value.start..start + value.end)),
             Confirm::Restore => {
-                Some(Hit { restores: Some(conversation.originals.get(matched)?.clone()), ..whole })
+                Some(Hit { restores: Some(conversation.context.originals.get(matched)?.clone()), ..whole })
             }
         }
     }
