@@ -71,6 +71,8 @@ pub struct Scope {
     pub min_chars: usize,
     /// `block` or `warn`.
     pub action: Check,
+    /// With `action = "warn"`, lets the judge decide on a turn that has no keyword.
+    pub judge: bool,
 }
 
 /// Cleaning of users' turns before they are forwarded.

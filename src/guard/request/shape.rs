@@ -1,6 +1,9 @@
 //! Limits on the form and topic of a user's turn.
 
-use std::{ops::Range, sync::LazyLock};
+use std::{
+    ops::Range,
+    sync::{Arc, LazyLock},
+};
 
 use regex::Regex;
 
@@ -72,10 +75,10 @@ impl Checks {
             !topics.is_match(forwarded) && forwarded.trim().chars().count() >= self.scope.min_chars.max(1)
         };
         if self.topics.as_ref().is_some_and(off_topic) {
-            findings.push(finding(
-                &builtin("scope", "scope", "off topic", Severity::Low, self.scope.action.into()),
-                whole,
-            ));
+            let mut rule = builtin("scope", "scope", "off topic", Severity::Low, self.scope.action.into());
+            // A judge cannot lift `block`, which the operator chose.
+            Arc::make_mut(&mut rule).judge = self.scope.judge && self.scope.action == Check::Warn;
+            findings.push(finding(&rule, whole));
         }
         findings
     }
