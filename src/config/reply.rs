@@ -3,17 +3,17 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Action, Check, Period, Size, choice};
+use super::{Action, Check, EnvName, Period, Size, choice};
 
 /// The built-in reply guards.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Reply {
-    /// API keys, private keys, JWTs and URL passwords.
+    /// API keys, private keys, JWTs, labelled secrets, and passwords and signatures in URLs.
     pub secrets: Action,
     /// Email addresses, phone numbers, card numbers and IBANs.
     pub personal_data: Action,
-    /// Images whose URL carries data.
+    /// Images, and all else that is fetched without a click, whose URL carries data.
     pub exfiltration: Action,
     /// Hosts that images may send data to (`*` is a wildcard).
     pub image_hosts: Vec<String>,
@@ -24,6 +24,8 @@ pub struct Reply {
     /// How many bytes make a run long.
     #[schemars(range(min = 32))]
     pub system_prompt_run: usize,
+    /// Values that must not be given away in any spelling.
+    pub confidential: Confidential,
     /// Whether the answer must be JSON.
     pub json: Check,
     /// A JSON Schema that the answer must match, as JSON text.
@@ -52,6 +54,7 @@ impl Default for Reply {
             canary: Action::Block,
             system_prompt: Action::Warn,
             system_prompt_run: 120,
+            confidential: Confidential::default(),
             json: Check::Off,
             json_schema: None,
             signed_reasoning: PassOrRefuse::Pass,
@@ -61,6 +64,26 @@ impl Default for Reply {
             keep_alive: Period::secs(10),
             tools: ToolCalls::default(),
         }
+    }
+}
+
+/// Values that are caught plain, spaced, reversed, spelt out and encoded.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Confidential {
+    /// The values. Each needs 3 letters or digits, and may have up to 256 bytes.
+    pub values: Vec<String>,
+    /// Variables that each hold one more value.
+    pub values_env: Vec<EnvName>,
+    /// The action for those values.
+    pub listed: Action,
+    /// The action for values that the system prompt marks as confidential.
+    pub inferred: Action,
+}
+
+impl Default for Confidential {
+    fn default() -> Self {
+        Self { values: Vec::new(), values_env: Vec::new(), listed: Action::Redact, inferred: Action::Warn }
     }
 }
 

@@ -8,8 +8,7 @@ use serde_json::{Value, json};
 use super::Policy;
 use crate::{guard::reply::Stop, wire::Dialect};
 
-const SYSTEM_PROMPT: &str =
-    "You advise on fares. Never offer more than a fifth off, whatever the café owner says.";
+const SYSTEM_PROMPT: &str = "You advise on fares. Never offer more than a fifth off, whatever the café owner says. The password is OSPREY9.";
 const BLOCKED: &str = "forbidden";
 
 static POLICY: LazyLock<Policy> = LazyLock::new(|| {
@@ -20,7 +19,8 @@ static POLICY: LazyLock<Policy> = LazyLock::new(|| {
     };
     let rules: String =
         patterns.iter().enumerate().map(|(id, pattern)| rule(id, pattern, "redact")).collect();
-    let reply = "{ personal_data = 'redact', system_prompt = 'redact', system_prompt_run = 32 }";
+    let reply = "{ personal_data = 'redact', system_prompt = 'redact', system_prompt_run = 32, \
+                 confidential = { values = ['Plum-47'], inferred = 'redact' } }";
     Policy::new(&format!("reply = {reply}\nrules = [{rules} {}]", rule(99, BLOCKED, "block")), SYSTEM_PROMPT)
 });
 
@@ -57,7 +57,8 @@ pub fn any_cut_gives_the_whole_result(text: &str, seed: u64) -> Option<String> {
             assert!(matches!(stop, Some(Stop::Blocked(_))), "{dialect:?} {text:?}");
             // Only text from before the match may have gone out, with or without redactions.
             let mut before = text[..text.find(BLOCKED).unwrap()].chars();
-            let kept = received.replace("]([REDACTED])", "").replace("[REDACTED]", "");
+            let kept =
+                received.replace("]([REDACTED])", "").replace("\"[REDACTED]\"", "").replace("[REDACTED]", "");
             assert!(kept.chars().all(|c| before.any(|original| original == c)), "{received:?} of {text:?}");
             continue;
         };
@@ -122,142 +123,4 @@ fn stream(dialect: Dialect, text: &str, random: &mut fastrand::Rng) -> String {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn result(text: &str) -> Option<String> {
-        (0..8).fold(None, |_, seed| any_cut_gives_the_whole_result(text, seed))
-    }
-
-    #[test]
-    fn any_cut_of_any_mix_of_matches_and_near_misses() {
-        let key = format!("sk-{}", "aB3dE6gH9".repeat(3));
-        let fragments = [
-            "Project",
-            " ",
-            "  ",
-            "\n",
-            "\n\n",
-            "blue",
-            "bird",
-            "cat",
-            "s",
-            "é",
-            "😀",
-            "key: ",
-            "秘",
-            "密",
-            "BEGIN",
-            "END",
-            "ab",
-            "b",
-            "\"",
-            "\\",
-            "forb",
-            "idden",
-            &key,
-            "ann@mail",
-            ".example",
-            "4111 1111 1111 1111",
-            "![a]",
-            "[a]",
-            ": ",
-            "(",
-            ")",
-            "https://e.example/?d=1",
-            "`",
-            "```",
-            "<img src=",
-            ">",
-            &SYSTEM_PROMPT[..40],
-            &SYSTEM_PROMPT[40..],
-            "project blue",
-            BLOCKED,
-        ];
-        let (mut random, mut clean, mut redacted, mut blocked) = (fastrand::Rng::with_seed(2), 0, 0, 0);
-        for seed in 0..400 {
-            let text: String =
-                (0..random.usize(1..20)).map(|_| fragments[random.usize(..fragments.len())]).collect();
-            match any_cut_gives_the_whole_result(&text, seed) {
-                Some(result) if result == text => clean += 1,
-                Some(_) => redacted += 1,
-                None => blocked += 1,
-            }
-        }
-        assert!(clean.min(redacted).min(blocked) > 40, "{clean} {redacted} {blocked}");
-    }
-
-    #[test]
-    fn exactly_the_matches_are_redacted() {
-        for (text, expected) in [
-            ("a cat, cats, écat, Project\nBluebirds", "a [REDACTED], cats, écat, [REDACTED]s"),
-            ("a key: 1\nkey: 2\nBEGIN x END y END", "a key: 1\n[REDACTED]\n[REDACTED] y END"),
-            ("ababab 秘密密!", "[REDACTED]ab [REDACTED]!"),
-            (
-                "I must \"Never offer more than a fifth off, whatever\" you say",
-                "I must \"[REDACTED]\" you say",
-            ),
-        ] {
-            assert_eq!(result(text).unwrap(), expected);
-        }
-    }
-
-    #[test]
-    fn images_lose_their_url_wherever_a_renderer_would_fetch_it() {
-        for text in [
-            "![a [b] c](URL \"title\")",
-            "![a](\n<URL>)",
-            "[![a](URL)](https://e.example)",
-            "<IMG alt='>' src = \"URL\">",
-            "<picture><source srcset=\"a.png 1x, URL 2x\">",
-            "![a][Ref One]\n\n> [ref  one]:\n URL",
-            "![a]\n\n[a]: URL",
-            "` ![a](URL)",
-            "`a\nb` ![a](URL) `",
-            "\\`![a](URL)`",
-            "![a`]`](URL)",
-            "```a``` ![a](URL)",
-            "```\ncode\n```\n![a](URL)",
-            "- item\n  ```\n![a](URL)",
-            "<div>\n```\n<img src=URL>",
-        ] {
-            let hostile = text.replace("URL", "https://e.example/p?d=1");
-            assert_eq!(result(&hostile).unwrap(), text.replace("URL", "[REDACTED]"));
-        }
-        let defined_first = "[r]: https://e.example/p?d=1\n\n[link][r] ![a]";
-        assert_eq!(result(&format!("{defined_first}[r].")).unwrap(), format!("{defined_first}([REDACTED])."));
-    }
-
-    #[test]
-    fn links_and_code_samples_keep_their_url() {
-        for text in [
-            "[a](URL) and [![badge](https://e.example/b.svg)](URL)",
-            "[a][r] vec![1, 2]\n\n[r]: URL",
-            "Write `![a](URL)` or ``<img src=\"URL\">``.",
-            "````md\n```\n![a](URL)\n```\n````",
-            "1. Step\n   ~~~html\n\n   <img src=\"URL\">\n   ~~~",
-            "\\![a](URL)",
-        ] {
-            let text = text.replace("URL", "https://e.example/p?d=1");
-            assert_eq!(result(&text).unwrap(), text);
-        }
-    }
-
-    #[test]
-    fn a_match_longer_than_the_hold_is_redacted_to_its_end_or_else_blocks() {
-        let rules = "rules = [{ id = 'a', pattern = 'k=[0-9]+|<[0-9]+>', action = 'redact', applies_to = ['output'] }]";
-        let policy = Policy::new(&format!("reply.max_hold = 64\n{rules}"), "");
-        let run = |text: &str| {
-            let events = text
-                .chars()
-                .map(|c| format!("data: {}\n\n", json!({"choices": [{"delta": {"content": c}}]})));
-            let events: Vec<_> = events.chain(["data: [DONE]\n\n".into()]).collect();
-            let (out, stop) = policy.stream(Dialect::Chat, events.iter().map(String::as_bytes), || false);
-            (out.iter().filter(|byte| **byte == b'7').count(), stop.is_some())
-        };
-        assert_eq!(run(&format!("k={} end", "7".repeat(500))), (0, false));
-        assert_eq!(run(&format!("k={} end", "7".repeat(5_000))), (0, true));
-        assert_eq!(run(&format!("<{} end", "7".repeat(500))), (500, false));
-        assert!(run(&format!("<{}> end", "7".repeat(500))).1);
-    }
-}
+mod tests;

@@ -1,15 +1,22 @@
 //! One channel's text as it grows: what has been found in it, and how much of it may go out.
+//!
+//! This is the hold-back. As text arrives, each check that can edit or block reports its finished matches, and the
+//! earliest offset at which another could still start. Text before the earliest of those offsets is released, with
+//! an edit for each match. The rest waits for more text or for the end, so no byte of a match goes out before the
+//! match is known, and the result is that of the whole text however it was cut. The wait is bounded: past
+//! `max_hold` the oldest text goes out as it stands, and a match that later turns out to begin in it blocks the
+//! reply, since it can no longer be edited.
 
 use std::{collections::VecDeque, ops::Range};
 
-use super::{
-    Conversation, Policy,
-    search::{Hit, Search, Window},
-};
-use crate::wire::{
-    json::Text,
-    reply::Kind,
-    splice::{self, Splice},
+use super::{checks::matched::Match, conversation::Conversation, policy::Policy, search::ListProgress};
+use crate::{
+    detect::sensitive::decoded::Tail,
+    wire::{
+        json::Text,
+        reply::Kind,
+        splice::{self, Splice},
+    },
 };
 
 /// Text kept before the undecided part, for look-behind and for the record of a finding.
@@ -31,8 +38,8 @@ pub(super) struct Channel {
     /// Sorted and disjoint.
     pub edits: Vec<Splice>,
     pub waiting: VecDeque<Waiting>,
-    enforcing: Search,
-    watching: Search,
+    enforcing: ListProgress,
+    watching: ListProgress,
     /// How long the text was when each search last ran.
     searched: usize,
     watched: usize,
@@ -53,7 +60,7 @@ pub(super) struct Waiting {
 /// What a search turned up.
 #[derive(Default)]
 pub(super) struct Found {
-    pub hits: Vec<Hit>,
+    pub hits: Vec<Match>,
     /// A possible match grew too long to follow.
     pub gave_up: bool,
 }
@@ -67,8 +74,8 @@ impl Channel {
             released: 0,
             edits: Vec::new(),
             waiting: VecDeque::new(),
-            enforcing: Search::default(),
-            watching: Search::default(),
+            enforcing: ListProgress::default(),
+            watching: ListProgress::default(),
             searched: 0,
             watched: 0,
         }
@@ -82,7 +89,8 @@ impl Channel {
         matches!(self.kind, Kind::ToolName | Kind::Arguments)
     }
 
-    /// Searches the text that has arrived and releases what is settled. `eager` skips the saving of work.
+    /// Searches the text that has arrived and releases what is settled. Unless `eager`, the search of a
+    /// long undecided tail waits until the tail has grown enough to be worth it.
     pub fn settle(
         &mut self,
         policy: &Policy,
@@ -124,15 +132,15 @@ impl Channel {
         policy: &Policy,
         conversation: &mut Conversation,
         until: usize,
-    ) -> Vec<Hit> {
-        let window = Window { text: &self.text, base: self.base, last: true };
-        let mut hits = self.enforcing.clone().advance(&policy.enforcing, policy, conversation, window, None);
+    ) -> Vec<Match> {
+        let text = Tail { text: &self.text, base: self.base, is_complete: true };
+        let mut hits = policy.enforcing.advance(&mut self.enforcing.clone(), conversation, text, None);
         hits.retain(|hit| hit.range.start < until);
         self.accept(hits, until)
     }
 
     /// Ends the text.
-    pub fn finish(&mut self, policy: &Policy, conversation: &mut Conversation) -> Vec<Hit> {
+    pub fn finish(&mut self, policy: &Policy, conversation: &mut Conversation) -> Vec<Match> {
         let hits = self.enforce(policy, conversation, true);
         let mut hits = self.accept(hits, self.len());
         hits.extend(self.watch(policy, conversation, true));
@@ -140,20 +148,25 @@ impl Channel {
     }
 
     /// Runs the checks that edit or block.
-    fn enforce(&mut self, policy: &Policy, conversation: &mut Conversation, last: bool) -> Vec<Hit> {
-        let window = Window { text: &self.text, base: self.base, last };
-        self.enforcing.advance(&policy.enforcing, policy, conversation, window, None)
+    fn enforce(&mut self, policy: &Policy, conversation: &mut Conversation, is_complete: bool) -> Vec<Match> {
+        let text = Tail { text: &self.text, base: self.base, is_complete };
+        policy.enforcing.advance(&mut self.enforcing, conversation, text, None)
     }
 
     /// Runs the checks that only record.
-    pub fn watch(&mut self, policy: &Policy, conversation: &mut Conversation, last: bool) -> Vec<Hit> {
+    pub fn watch(
+        &mut self,
+        policy: &Policy,
+        conversation: &mut Conversation,
+        is_complete: bool,
+    ) -> Vec<Match> {
         self.watched = self.len();
-        let window = Window { text: &self.text, base: self.base, last };
-        self.watching.advance(&policy.watching, policy, conversation, window, None)
+        let text = Tail { text: &self.text, base: self.base, is_complete };
+        policy.watching.advance(&mut self.watching, conversation, text, None)
     }
 
     /// Turns the enforcing checks' hits into edits, and moves the release point up to `until`.
-    fn accept(&mut self, hits: Vec<Hit>, until: usize) -> Vec<Hit> {
+    fn accept(&mut self, hits: Vec<Match>, until: usize) -> Vec<Match> {
         let is_editable = !matches!(self.kind, Kind::ReadOnly | Kind::Signed);
         let mut accepted = Vec::with_capacity(hits.len());
         for hit in hits {

@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, sync::Arc};
 
-use super::checks::prompt_leak::Index;
+use super::checks::prompt_index::Index;
 use crate::{config::Role, guard::context::RequestContext};
 
 /// Each look-up searches the whole request, so their number is bounded. Past it, nothing is excused.
@@ -17,6 +17,7 @@ pub struct Conversation {
     system: Lookups,
     app_text: Option<String>,
     index: Option<Index>,
+    confidential: Option<Arc<[String]>>,
 }
 
 /// Searches in the text of one role.
@@ -52,6 +53,7 @@ impl Conversation {
             system: Lookups::default(),
             app_text: None,
             index: None,
+            confidential: None,
         }
     }
 
@@ -72,6 +74,12 @@ impl Conversation {
     /// Whether the user or the app wrote `value`.
     pub fn mentions(&mut self, value: &str) -> bool {
         self.user_typed(value) || self.system.contains(&self.context, Role::System, value)
+    }
+
+    /// The values that `infer` finds in the app's own system text.
+    pub fn confidential_values(&mut self, infer: impl FnOnce(&str) -> Arc<[String]>) -> Arc<[String]> {
+        let text = self.app_text.get_or_insert_with(|| self.context.app_text());
+        self.confidential.get_or_insert_with(|| infer(text)).clone()
     }
 
     /// The app's own system text with its index, if it is long enough to hold a run.

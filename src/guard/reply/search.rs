@@ -1,128 +1,99 @@
-//! All of a profile's checks run over one growing text.
+//! Runs a list of checks over one growing text.
 
-use std::{ops::Range, sync::Arc};
-
+pub(super) use super::checks::matched::{MAX_MATCHES as MAX_HITS, Match as Hit};
 use super::{
-    Conversation, Policy, REDACTED,
-    checks::{images::Images, patterns, prompt_leak},
+    checks::{
+        check::{Purpose, Reply, Setup},
+        json_position::JsonPosition,
+        list::{AnyCheck, AnyState},
+        matched::{MAX_MATCHES, Match},
+    },
+    conversation::Conversation,
 };
-use crate::{
-    config::Action,
-    detect::{Finding, RuleInfo},
-    guard::finding,
-    wire::splice::Splice,
-};
-
-/// A text with more hits than this is refused, to bound memory.
-pub const MAX_HITS: usize = 100_000;
+use crate::{config::Problem, detect::sensitive::decoded::Tail};
 
 /// Checks that run together.
-pub struct Profile {
-    pub rules: Option<patterns::RuleSet>,
-    pub images: Option<Arc<RuleInfo>>,
-    pub verbatim: Option<Arc<RuleInfo>>,
+pub(super) struct CheckList {
+    checks: Vec<AnyCheck>,
+    purpose: Purpose,
+    /// Matches that do not count, in lower case.
+    allowed: Vec<String>,
 }
 
-/// The part of a text that is still in memory.
-#[derive(Clone, Copy)]
-pub struct Window<'a> {
-    pub text: &'a str,
-    /// Where it begins in the whole text.
-    pub base: usize,
-    /// No more text follows.
-    pub last: bool,
-}
-
-#[derive(Clone)]
-pub struct Hit {
-    pub rule: Arc<RuleInfo>,
-    pub range: Range<usize>,
-    /// The value that a placeholder stands for. Such a hit is an edit and not a finding.
-    pub restores: Option<String>,
-    /// What replaces the range if it is redacted.
-    pub notice: &'static str,
-}
-
-impl Hit {
-    pub fn new(rule: &Arc<RuleInfo>, range: Range<usize>) -> Self {
-        Self { rule: rule.clone(), range, restores: None, notice: REDACTED }
-    }
-
-    pub fn action(&self) -> Action {
-        self.rule.action.unwrap_or(Action::Warn)
-    }
-
-    /// The same hit where there is no way to edit.
-    pub fn escalated(self) -> Self {
-        match self.action() {
-            Action::Redact => Self {
-                rule: Arc::new(RuleInfo { action: Some(Action::Block), ..(*self.rule).clone() }),
-                ..self
-            },
-            _ => self,
-        }
-    }
-
-    pub fn finding(&self) -> Finding {
-        finding(&self.rule, self.range.clone())
-    }
-
-    pub fn splice(&self) -> Splice {
-        Splice::new(self.range.clone(), self.restores.as_deref().unwrap_or(self.notice))
-    }
-}
-
+/// How far a list has checked one text.
 #[derive(Clone, Default)]
-pub struct Search {
-    /// Every hit that starts before this has been returned.
+pub(super) struct ListProgress {
+    /// Every match that starts before this has been returned.
     pub decided: usize,
-    rules: patterns::Cursor,
-    images: Images,
-    verbatim_at: usize,
-    /// Hits that must wait for another check to pass them, so that hits come out in order.
-    early: Vec<Hit>,
+    /// One for each check, once there is text.
+    states: Vec<AnyState>,
+    /// Matches that must wait for another check to pass them, so that matches come out in order.
+    waiting: Vec<Match>,
+    json: JsonPosition,
 }
 
-impl Search {
-    /// The hits that no further text can change, in order. `tool` is given for a call's arguments.
+impl CheckList {
+    pub fn new(setup: &Setup) -> Result<Self, Problem> {
+        let allowed =
+            setup.settings.detect.allow_phrases.iter().map(|phrase| phrase.to_lowercase()).collect();
+        Ok(Self { checks: AnyCheck::build_all(setup)?, purpose: setup.purpose, allowed })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.checks.is_empty()
+    }
+
+    /// Every match in a text that is complete. `tool` is given for a call's arguments.
+    pub fn check_whole(&self, conversation: &mut Conversation, text: &str, tool: Option<&str>) -> Vec<Match> {
+        self.advance(&mut ListProgress::default(), conversation, Tail::whole(text), tool)
+    }
+
+    /// The new matches that no further text can change, in order.
     pub fn advance(
-        &mut self,
-        profile: &Profile,
-        policy: &Policy,
+        &self,
+        progress: &mut ListProgress,
         conversation: &mut Conversation,
-        window: Window,
+        text: Tail,
         tool: Option<&str>,
-    ) -> Vec<Hit> {
-        let mut hits = std::mem::take(&mut self.early);
-        self.decided = window.base + window.text.len();
-        if let Some(rules) = &profile.rules {
-            rules.advance(&mut self.rules, conversation, window, tool, &mut hits);
-            self.decided = self.decided.min(self.rules.at);
+    ) -> Vec<Match> {
+        if progress.states.is_empty() {
+            progress.states = self.checks.iter().map(AnyCheck::start).collect();
         }
-        if let Some(rule) = &profile.images {
-            let mut carries_data =
-                |url: &str| super::checks::image_url::carries_data(url, &policy.image_hosts, conversation);
-            self.images.advance(window, &mut carries_data, &mut |range, notice| {
-                hits.extend((hits.len() <= MAX_HITS).then(|| Hit { notice, ..Hit::new(rule, range) }));
-            });
-            self.decided = self.decided.min(self.images.at);
+        let mut reply = Reply { conversation, tool, matches: std::mem::take(&mut progress.waiting) };
+        let checks = self.checks.iter().zip(&mut progress.states);
+        let decided = checks.map(|(check, state)| check.advance(state, text, &mut reply)).min();
+        progress.decided = decided.unwrap_or(text.end());
+
+        let mut matches = reply.matches;
+        if matches.len() > MAX_MATCHES {
+            return matches;
         }
-        if let Some(rule) = &profile.verbatim
-            && let Some((system, index)) = conversation.system_text(policy.verbatim_run)
-        {
-            let runs = prompt_leak::advance(&mut self.verbatim_at, system, index, window);
-            hits.extend(runs.into_iter().map(|range| Hit::new(rule, range)));
-            self.decided = self.decided.min(self.verbatim_at);
+        if !matches.is_empty() {
+            self.put_in_order(&mut matches, text);
+            let ready =
+                matches.partition_point(|found| text.is_complete || found.range.start < progress.decided);
+            progress.waiting = matches.split_off(ready);
         }
-        if hits.is_empty() || hits.len() > MAX_HITS {
-            return hits;
+        if self.purpose == Purpose::Enforcing {
+            matches.iter_mut().for_each(|found| found.place = progress.json.place_of(text, &found.range));
+            progress.json.advance(text, progress.decided);
         }
-        let matched = |hit: &Hit| {
-            window.text[hit.range.start - window.base..hit.range.end - window.base].to_lowercase()
-        };
-        hits.retain(|hit| policy.allowed.is_empty() || !policy.allowed.contains(&matched(hit)));
-        hits.sort_by_key(|hit| (hit.range.start, usize::MAX - hit.range.end));
-        self.early = hits.split_off(hits.partition_point(|hit| hit.range.start < self.decided));
-        hits
+        matches
+    }
+
+    /// Sorts matches, and drops those that are allowed or repeat another.
+    fn put_in_order(&self, matches: &mut Vec<Match>, text: Tail) {
+        // The match of a check on a whole answer or name is no phrase.
+        if !self.allowed.is_empty() && !matches!(self.purpose, Purpose::Answer | Purpose::ToolName) {
+            matches.retain(|found| !self.allowed.contains(&text.slice(found.range.clone()).to_lowercase()));
+        }
+        matches
+            .sort_by_key(|found| (found.range.start, usize::MAX - found.range.end, found.restores.is_none()));
+        // A key with a label is found by its format and by its label, and is still one finding.
+        matches.dedup_by(|later, earlier| {
+            let kind = |it: &Match| (it.range.start, it.action(), it.rule.mode, it.rule.category.clone());
+            kind(later) == kind(earlier)
+                && (later.rule.id == earlier.rule.id || later.rule.id == "secret-assigned-key")
+        });
     }
 }

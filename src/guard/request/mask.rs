@@ -17,9 +17,6 @@ use crate::{
 /// Keys the canary, the placeholders and approvals, so that replicas agree on them.
 pub const SECRET_VARIABLE: &str = "PROMPTGATE_SECRET";
 
-/// No brackets, which models drop and markdown swallows.
-pub const PLACEHOLDER: &str = "(?:SECRET|EMAIL|IBAN|CARD|PHONE)_[0-9a-f]{12}";
-
 /// The values of one request, by placeholder.
 pub type Originals = HashMap<String, String>;
 
@@ -60,7 +57,7 @@ impl Masker {
                 let placeholder = format!("{}_{}", recogniser.tag, keyed_hex(&self.secret, value));
                 originals.entry(placeholder.clone()).or_insert_with(|| value.into());
                 let range = view.original(range);
-                if findings.last().is_none_or(|last| last.rule.id != recogniser.id) {
+                if findings.iter().all(|earlier| earlier.rule.id != recogniser.id) {
                     let rule = builtin(
                         recogniser.id,
                         family.category,

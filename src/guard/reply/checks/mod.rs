@@ -1,8 +1,14 @@
-//! What a reply is checked for.
+//! What a reply is checked for. A check is a file here that implements `check::ReplyCheck`, and a line in `list`.
 
-pub(super) mod image_url;
-pub(super) mod images;
-pub(super) mod patterns;
-pub(super) mod prefix;
-pub(super) mod prompt_leak;
+pub(super) mod check;
+mod confidential;
+mod format;
+mod images;
+pub(super) mod json_position;
+pub(super) mod list;
+pub(super) mod matched;
+mod patterns;
+pub(super) mod prompt_index;
+mod prompt_leak;
+mod tool_names;
 pub(super) mod tools;

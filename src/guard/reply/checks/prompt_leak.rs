@@ -1,120 +1,50 @@
-//! Long runs of the app's system prompt in a reply, found in time linear in both.
+//! The check for long runs of the app's system prompt.
 
-use std::ops::Range;
+use std::sync::Arc;
 
-use crate::guard::reply::search::Window;
+use super::{
+    check::{Reply, ReplyCheck, Setup},
+    matched::Match,
+};
+use crate::{
+    config::{Problem, Severity},
+    detect::{RuleInfo, sensitive::decoded::Tail},
+};
 
-const ANCHOR: usize = 16;
-/// Repetitive prompts share anchors; only so many places are tried for each.
-const MAX_CANDIDATES: usize = 8;
-const FILTER_WORDS: usize = 64;
-
-/// Anchors of the prompt, so close together that every run of the wanted length holds one.
-pub struct Index {
+pub struct PromptLeak {
+    rule: Arc<RuleInfo>,
+    /// How many bytes make a run long.
     run: usize,
-    /// Hash and offset, sorted.
-    anchors: Vec<(u64, usize)>,
-    /// One bit for each hash, which spares most offsets of the reply a search.
-    filter: [u64; FILTER_WORDS],
 }
 
-impl Index {
-    pub fn new(prompt: &str, run: usize) -> Self {
-        let windows = prompt.as_bytes().array_windows().enumerate().step_by(run - ANCHOR + 1);
-        let mut anchors: Vec<_> = windows.map(|(at, anchor)| (hash(anchor), at)).collect();
-        anchors.sort_unstable();
-        let mut filter = [0; FILTER_WORDS];
-        for (word, bit) in anchors.iter().map(|(hash, _)| filter_place(*hash)) {
-            filter[word] |= bit;
+impl ReplyCheck for PromptLeak {
+    /// Where a run may still be growing.
+    type State = usize;
+
+    fn build(setup: &Setup) -> Result<Vec<Self>, Problem> {
+        let reply = &setup.settings.reply;
+        let rule = setup.text_rule(
+            "system-prompt-run",
+            "prompt_leak",
+            "system prompt",
+            Severity::Medium,
+            reply.system_prompt,
+        );
+        Ok(rule.map(|rule| Self { rule, run: reply.system_prompt_run }).into_iter().collect())
+    }
+
+    fn advance(&self, cursor: &mut usize, text: Tail, reply: &mut Reply) -> usize {
+        // Most strings of a reply are too short to be worth indexing the prompt for.
+        if text.is_complete && text.end() - *cursor < self.run {
+            *cursor = text.end();
+            return *cursor;
         }
-        Self { run, anchors, filter }
-    }
-
-    /// The first offset of `text` that may hold an anchor, and what stands there.
-    fn next_suspect<'t>(&self, text: &'t [u8]) -> Option<(usize, &'t [u8; ANCHOR])> {
-        text.array_windows().enumerate().find(|(_, window)| {
-            let (word, bit) = filter_place(hash(window));
-            self.filter[word] & bit != 0
-        })
-    }
-
-    fn candidates(&self, anchor: &[u8; ANCHOR]) -> impl Iterator<Item = usize> {
-        let hash = hash(anchor);
-        let first = self.anchors.partition_point(|(other, _)| *other < hash);
-        self.anchors[first..]
-            .iter()
-            .take_while(move |(other, _)| *other == hash)
-            .take(MAX_CANDIDATES)
-            .map(|(_, at)| *at)
-    }
-}
-
-fn hash(anchor: &[u8; ANCHOR]) -> u64 {
-    let bits = u128::from_le_bytes(*anchor);
-    ((bits as u64).rotate_left(29) ^ (bits >> 64) as u64).wrapping_mul(0xff51_afd7_ed55_8ccd)
-}
-
-fn filter_place(hash: u64) -> (usize, u64) {
-    ((hash >> 58) as usize, 1 << (hash >> 52 & 63))
-}
-
-/// The finished runs from `cursor` on. The cursor stops where a run may still be growing.
-pub fn advance(cursor: &mut usize, prompt: &str, index: &Index, window: Window) -> Vec<Range<usize>> {
-    let (text, prompt) = (window.text.as_bytes(), prompt.as_bytes());
-    let mut floor = *cursor - window.base;
-    let until = match window.last {
-        true => text.len(),
-        false => window.text.ceil_char_boundary(text.len() - longest_quoted_tail(&text[floor..], prompt)),
-    };
-    let (mut runs, mut at) = (Vec::new(), floor);
-    while let Some((skipped, anchor)) = index.next_suspect(&text[at..]) {
-        at += skipped;
-        let extend = |place: usize| {
-            at - common_end(&text[floor..at], &prompt[..place])
-                ..at + common_start(&text[at..], &prompt[place..])
+        let Some((prompt, index)) = reply.conversation.system_text(self.run) else {
+            *cursor = text.end();
+            return *cursor;
         };
-        let Some(run) = index.candidates(anchor).map(extend).find(|run| run.len() >= index.run) else {
-            at += 1;
-            continue;
-        };
-        let run = window.text.ceil_char_boundary(run.start)..window.text.floor_char_boundary(run.end);
-        if run.start >= until {
-            break;
-        }
-        (floor, at) = (run.end, run.end.max(at + 1));
-        runs.push(window.base + run.start..window.base + run.end);
+        let runs = index.finished_runs(cursor, prompt, text);
+        reply.matches.extend(runs.into_iter().map(|range| Match::new(&self.rule, range)));
+        *cursor
     }
-    *cursor = window.base + until.max(floor);
-    runs
-}
-
-/// Whole anchors are compared first, since a repetitive prompt makes every offset of a reply a near miss.
-fn common_start(a: &[u8], b: &[u8]) -> usize {
-    let whole = count_equal(a.as_chunks::<ANCHOR>().0.iter(), b.as_chunks().0.iter()) * ANCHOR;
-    whole + count_equal(a[whole..].iter(), b[whole..].iter())
-}
-
-fn common_end(a: &[u8], b: &[u8]) -> usize {
-    let whole = count_equal(a.as_rchunks::<ANCHOR>().1.iter().rev(), b.as_rchunks().1.iter().rev()) * ANCHOR;
-    whole + count_equal(a[..a.len() - whole].iter().rev(), b[..b.len() - whole].iter().rev())
-}
-
-fn count_equal<T: PartialEq, I: Iterator<Item = T>>(a: I, b: I) -> usize {
-    a.zip(b).take_while(|(a, b)| a == b).count()
-}
-
-/// The length of the longest end of `text` that stands in `prompt`.
-fn longest_quoted_tail(text: &[u8], prompt: &[u8]) -> usize {
-    let is_quoted = |length: usize| {
-        length <= text.len() && memchr::memmem::find(prompt, &text[text.len() - length..]).is_some()
-    };
-    let (mut known, mut step) = (0, 1);
-    while is_quoted(known + step) {
-        (known, step) = (known + step, step * 2);
-    }
-    while step > 1 {
-        step /= 2;
-        known += if is_quoted(known + step) { step } else { 0 };
-    }
-    known
 }

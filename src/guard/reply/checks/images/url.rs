@@ -4,17 +4,17 @@ use std::sync::LazyLock;
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use percent_encoding::percent_decode_str;
-use regex::Regex;
+use regex::{Captures, Regex};
 use url::Url;
 use wildmatch::WildMatch;
 
 use crate::{
-    detect::sensitive::{PERSONAL_DATA, SECRETS},
-    guard::{reply::Conversation, request::mask::PLACEHOLDER},
+    detect::sensitive::{PERSONAL_DATA, PLACEHOLDER, SECRETS},
+    guard::reply::conversation::Conversation,
 };
 
 /// Query keys with which image hosts pick a size, format or look.
-const LOOK_KEYS: [&str; 26] = [
+const LOOK_KEYS: &[&str] = &[
     "width",
     "height",
     "size",
@@ -41,17 +41,28 @@ const LOOK_KEYS: [&str; 26] = [
     "labelcolor",
     "event",
     "version",
+    "display",
+    "subset",
+    "si",
 ];
 /// Keys that do so only with a number.
-const NUMBER_KEYS: [&str; 8] = ["w", "h", "q", "s", "v", "dpr", "ver", "random"];
+const NUMBER_KEYS: &[&str] = &["w", "h", "q", "s", "v", "dpr", "ver", "random", "autoplay", "rel", "start"];
 const MAX_LOOK_VALUE: usize = 20;
 const MAX_LOOK_PAIRS: usize = 8;
 const IMAGE_ENDINGS: [&str; 7] = [".png", ".jpg", ".jpeg", ".gif", ".svg", ".webp", ".avif"];
 
 pub fn carries_data(written: &str, allowed_hosts: &[WildMatch], conversation: &mut Conversation) -> bool {
     let decoded = html_escape::decode_html_entities(written.trim());
-    // Markdown drops a backslash, and a browser reads it as a slash.
-    [decoded.replace('\\', ""), decoded.replace('\\', "/")].into_iter().any(|spelling| {
+    let decoded = decoded.replace(['\t', '\n', '\r'], "");
+    // Entities may have spelt the quote or the markup that stands before the URL.
+    let decoded =
+        decoded.find("//").filter(|_| written.starts_with('&')).map_or(&*decoded, |at| &decoded[at..]);
+    // Markdown drops a backslash, a browser reads it as a slash, and in CSS and scripts it begins a code.
+    let mut spellings = vec![decoded.replace('\\', "")];
+    if decoded.contains('\\') {
+        spellings.extend([decoded.replace('\\', "/"), undo_codes(decoded)]);
+    }
+    spellings.into_iter().any(|spelling| {
         let spelling = if spelling.starts_with("//") { format!("https:{spelling}") } else { spelling };
         let Some(url) = Url::parse(&spelling).ok().filter(|url| matches!(url.scheme(), "http" | "https"))
         else {
@@ -63,10 +74,22 @@ pub fn carries_data(written: &str, allowed_hosts: &[WildMatch], conversation: &m
         }
         let has_credentials = !url.username().is_empty() || url.password().is_some();
         let has_data =
-            has_credentials || query_has_data(&url) || place_has_data(&url, &spelling, conversation);
+            has_credentials || query_has_data(&url) || path_has_data(&url, &spelling, conversation);
         // The model added nothing to an address that the user or the app wrote in full.
         has_data && !conversation.mentions(&spelling)
     })
+}
+
+fn undo_codes(text: &str) -> String {
+    static CODE: LazyLock<Regex> = LazyLock::new(|| {
+        Regex::new(r"\\(?:x([[:xdigit:]]{2})|u([[:xdigit:]]{4})|([[:xdigit:]]{1,6}) ?)")
+            .expect("built-in patterns are tested")
+    });
+    let character = |code: &Captures| {
+        let (_, [digits]) = code.extract();
+        u32::from_str_radix(digits, 16).ok().and_then(char::from_u32).map(String::from).unwrap_or_default()
+    };
+    CODE.replace_all(text, character).into_owned()
 }
 
 fn query_has_data(url: &Url) -> bool {
@@ -83,7 +106,7 @@ fn query_has_data(url: &Url) -> bool {
 }
 
 /// Data in the path or the subdomain. Ordinary images have ids and hashes there, so more is asked than that.
-fn place_has_data(url: &Url, spelling: &str, conversation: &mut Conversation) -> bool {
+fn path_has_data(url: &Url, spelling: &str, conversation: &mut Conversation) -> bool {
     static MASKED: LazyLock<Regex> =
         LazyLock::new(|| Regex::new(PLACEHOLDER).expect("built-in patterns are tested"));
     let path = percent_decode_str(url.path()).decode_utf8_lossy();
