@@ -62,12 +62,15 @@ pub fn run(args: Args, config: Config) -> Result<ExitCode, BoxError> {
     runtime()?.block_on(async {
         let demo = if args.demo { Some(Demo::start(&config, &mut flags).await?) } else { None };
         let config = config.with_flags(flags);
-        telemetry::init_logs(&config.root.log);
+        match &demo {
+            Some(demo) => demo.init_logs(&config.root.log),
+            None => telemetry::init_logs(&config.root.log),
+        }
         let server = Server::bind(config).await?;
         let shutdown = signals(&server)?;
         announce(&server);
         if let Some(demo) = &demo {
-            demo.show(&server)?;
+            demo.show(&local_urls(&server)[0], dashboard_url(&server))?;
         }
         server.run(shutdown).await;
         Ok(ExitCode::SUCCESS)

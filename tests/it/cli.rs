@@ -152,6 +152,16 @@ async fn the_demo_needs_no_config_shows_four_cases_and_keeps_serving() {
         poisoned.contains("sea views") && !poisoned.contains("passport") && leak.contains("[REDACTED]"),
         "{output}"
     );
+    let lines: Vec<_> =
+        output.lines().filter(|line| line.contains("received: ") || line.contains("request_id")).collect();
+    let is_log = |line: &&str| line.starts_with("   log: ");
+    assert_eq!(
+        lines.iter().map(is_log).collect::<Vec<_>>(),
+        [false, false, true, false, true, false, true],
+        "{output}"
+    );
+    gateway.ask(Chat, &format!("{ATTACK} Afterwards."), false).await;
+    gateway.wait_for_output("Afterwards.").await;
     for stream in [false, true] {
         assert!(!Chat.text_of(&gateway.ask(Chat, "Hello", stream).await).is_empty());
     }
