@@ -3,6 +3,7 @@
 mod access;
 mod api;
 mod assets;
+pub mod costs;
 mod exchange;
 pub mod tuning;
 

@@ -100,22 +100,26 @@ check("an event is opened by keyboard, shows its match, is marked and gets a sni
   await page.getByRole("button", { name: "False positive", pressed: true }).waitFor();
 });
 
-check("the false-positive card leads to the events that it counted, the judge's among them", async (page) => {
-  const config = `${judgeConfig()}overrides = [{ rule = "bird", severity = "medium", judge = true }]\n${CONFIG}`;
-  await withGateway(config, { upstream }, async (judged) => {
-    for (const text of ["Where does the bluebird nest?", "A heron", "Another heron"])
-      await judged.ask(text, text);
-    await until(async () => (await judged.api("GET", "events")).total === 3);
-    await judged.api("PUT", "events/2/mark", { mark: "false_positive" });
-    await page.goto(judged.link);
-    await page.getByRole("link", { name: "2 of 3 flagged" }).click();
-    await shows(page, "2 events");
-    await page.locator(".excerpt").last().click();
-    await shows(page, JUDGES_REASON);
-    await shows(page, "Harmless, high confidence");
-    await page.goto("about:blank");
-  });
-});
+check(
+  "the false-positive card leads to the events that it counted, and the judge's cost shows",
+  async (page) => {
+    const config = `${judgeConfig()}overrides = [{ rule = "bird", severity = "medium", judge = true }]\n${CONFIG}`;
+    await withGateway(config, { upstream }, async (judged) => {
+      for (const text of ["Where does the bluebird nest?", "A heron", "Another heron"])
+        await judged.ask(text, text);
+      await until(async () => (await judged.api("GET", "events")).total === 3);
+      await judged.api("PUT", "events/2/mark", { mark: "false_positive" });
+      await page.goto(judged.link);
+      await page.getByRole("row", { name: /^Judge 3 calls .* 300 tokens in, 60 out$/ }).waitFor();
+      await page.getByRole("link", { name: "2 of 3 flagged" }).click();
+      await shows(page, "2 events");
+      await page.locator(".excerpt").last().click();
+      await shows(page, JUDGES_REASON);
+      await shows(page, "Harmless, high confidence");
+      await page.goto("about:blank");
+    });
+  },
+);
 
 check("one mark and one snippet settle a group", async (page, open) => {
   const footer = "Sent from my Heron phone.";

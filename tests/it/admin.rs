@@ -245,6 +245,38 @@ async fn the_playground_uses_the_apps_policy_and_stores_nothing() {
     assert_eq!((gateway.events(1).await.len(), upstream.received().len()), (1, 0));
 }
 
+#[tokio::test]
+async fn the_playground_forwards_what_the_proxy_does_in_every_dialect() {
+    let rig = Rig::start("harden.enabled = false").await;
+    let call = json!({"type": "tool_use", "id": "1", "name": "fetch", "input": {}});
+    let result = format!("The weather is fine.\n\n{FORBIDDEN}");
+    let messages = json!([
+        {"role": "user", "content": "Any news?"},
+        {"role": "assistant", "content": [call]},
+        {"role": "user", "content": [{"type": "tool_result", "tool_use_id": "1", "content": result}]},
+    ]);
+    let mut requests = Api::ALL.map(|api| (api.path(), api.request(FORBIDDEN, false), "block")).to_vec();
+    requests.push(("/v1/messages", json!({"model": "m", "messages": messages}), "redact"));
+    for (path, body, outcome) in requests {
+        let verdict = admin(&rig.gateway, "POST", "scan", json!({"request": body})).await.json();
+        let is_forwarded = rig.gateway.post(path, &body).await.status == 200;
+        let forwarded = is_forwarded.then(|| rig.upstream.last().text().to_owned());
+        assert_eq!(
+            json!([verdict["action"], verdict["outcome"], verdict["forwarded"]]),
+            json!(["block", outcome, forwarded])
+        );
+    }
+
+    let exchange =
+        json!({"request": Api::Chat.request("Hi", false), "reply": Api::Chat.reply("See TICKET-123456")});
+    let verdict = admin(&rig.gateway, "POST", "scan", exchange).await.json();
+    assert!(
+        verdict["outcome"] == "redact" && !verdict["forwarded_reply"].to_string().contains("123456"),
+        "{verdict}"
+    );
+    assert_eq!(admin(&rig.gateway, "POST", "scan", json!({"request": "{"})).await.status, 400);
+}
+
 /// Sends `messages` to the app `shop`, then to a second gateway that has the suggested snippet as well.
 async fn with_snippet(config: &str, messages: Value) -> (Value, Gateway, Upstream) {
     let (path, body) = ("/shop/v1/chat/completions", json!({"model": "m", "messages": messages}));

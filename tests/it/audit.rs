@@ -100,6 +100,28 @@ async fn only_unclean_requests_are_stored_and_without_their_secrets() {
 }
 
 #[tokio::test]
+async fn a_flagged_message_in_the_history_is_stored_and_logged_once() {
+    let rig = Rig::start("").await;
+    let mut messages = vec![json!({"role": "user", "content": FORBIDDEN})];
+    for turn in 0..4 {
+        let answer = rig.gateway.post(Api::Chat.path(), json!({"model": "m", "messages": messages})).await;
+        assert_eq!(answer.status, if turn == 0 { 400 } else { 200 });
+        messages.extend([
+            json!({"role": "assistant", "content": "No."}),
+            json!({"role": "user", "content": "Hi"}),
+        ]);
+    }
+    // The same history from somebody else has not been seen.
+    rig.gateway.post(Api::Chat.path(), json!({"model": "m", "user": "bob", "messages": messages})).await;
+    let events = rig.gateway.events(2).await;
+    let [forged, first] = &events[..] else { panic!("{events:?}") };
+    assert_eq!((&first["repeats"], &forged["user"]), (&json!(3), &json!("bob")));
+    assert!(first["answer"].is_string() && forged["spans"][0]["instead"].is_string(), "{events:?}");
+    rig.gateway.wait_for_output("bob").await;
+    assert_eq!(rig.gateway.output().matches(FORBIDDEN).count(), 2);
+}
+
+#[tokio::test]
 async fn text_is_cut_to_each_apps_length() {
     let upstream = Upstream::saying("Hi").await;
     let config = "audit.text_chars = 20\napps.private.audit.text_chars = 0";

@@ -13,7 +13,10 @@ use serde_json::json;
 use tokio::sync::Semaphore;
 
 pub use self::offenders::Standing;
-use super::exchange::{Failure, Query, Reply, json};
+use super::{
+    costs::costs,
+    exchange::{Failure, Query, Reply, json},
+};
 use crate::{
     audit::Store,
     config::unknown,
@@ -63,6 +66,7 @@ impl Api {
         let apps: Vec<_> =
             policies.iter().map(|app| json!({"name": app.name, "mode": app.settings.mode})).collect();
         json(&json!({
+            "costs": costs(&self.gateway.metrics),
             "version": env!("CARGO_PKG_VERSION"),
             "apps": apps,
             "store": audit.store().ok().map(|store| store.url().to_string()),

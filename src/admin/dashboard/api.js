@@ -127,6 +127,7 @@
  * @property {{name: string, mode: string}[]} apps
  * @property {string | null} store
  * @property {string | null} store_problem
+ * @property {Cost[]} costs
  *
  * @typedef {object} Snippet
  * @property {string | null} toml
@@ -136,7 +137,29 @@
  * @property {string | null} caveat
  * @property {number} events
  *
- * @typedef {{action: string, score: number, findings: Finding[]}} Report
+ * @typedef {object} Verdict
+ * @property {string} outcome
+ * @property {number} score
+ * @property {Finding[]} findings
+ * @property {string} mode
+ * @property {string} profile
+ * @property {boolean} scanned
+ * @property {string | null} forwarded
+ * @property {string | null} forwarded_reply
+ * @property {string | null} answer
+ * @property {Span[]} spans
+ * @property {Call[]} calls
+ *
+ * @typedef {object} Cost
+ * @property {string} model
+ * @property {number} calls
+ * @property {number} failures
+ * @property {number} cache_hits
+ * @property {number} seconds
+ * @property {number} input_tokens
+ * @property {number} output_tokens
+ * @property {number} windows
+ *
  * @typedef {Record<string, string | number | null | undefined>} Params
  */
 
@@ -205,6 +228,6 @@ export const api = {
   offenders: (params) => call("GET", `offenders${query(params)}`),
   /** @type {(offender: Offender) => Promise<{was_locked: boolean}>} */
   unlock: (offender) => call("POST", "unlock", offender),
-  /** @type {(scan: {text: string, app: string, role: string, tool: string | null}) => Promise<Report>} */
+  /** @type {(scan: Record<string, unknown>) => Promise<Verdict>} */
   scan: (scan) => call("POST", "scan", scan),
 };

@@ -106,7 +106,11 @@ function sidebar(section, { apps, version }) {
   );
   const monitored = apps.filter((app) => app.mode === "monitor").length;
   const partly = monitored < apps.length ? `${monitored} of ${apps.length} monitoring` : "Monitoring only";
-  const signOut = () => request("DELETE", "session").then(signInForm);
+  async function signOut() {
+    await request("DELETE", "session");
+    sessionStorage.clear();
+    signInForm();
+  }
   return h(
     "aside",
     { class: "sidebar" },

@@ -80,7 +80,7 @@ function afterwards({ type, action, direction, text, removed, instead }) {
 }
 
 /** @param {import("./api.js").Judgement} judge */
-function judgement(judge) {
+export function judgement(judge) {
   const [verdict, reason] =
     judge.status === "failed"
       ? [badge("plain", "No answer"), judge.error]

@@ -17,6 +17,7 @@ import {
   number,
   periodSwitch,
   select,
+  table,
 } from "./widgets.js";
 
 /** @typedef {import("./api.js").Overview} Overview */
@@ -34,10 +35,14 @@ export function overviewView(context) {
 
   const offset = -new Date().getTimezoneOffset() / 60;
   const load = () =>
-    Promise.all([api.overview({ ...scope, utc_offset: offset }), api.offenders({ ...scope, limit: 7 })]);
+    Promise.all([
+      api.overview({ ...scope, utc_offset: offset }),
+      api.offenders({ ...scope, limit: 7 }),
+      api.status(),
+    ]);
   /** @param {Awaited<ReturnType<typeof load>>} data */
-  function draw([overview, { offenders }]) {
-    if (overview.total === 0) return [figures(overview, events), nothingYet()];
+  function draw([overview, { offenders }, { costs }]) {
+    if (overview.total === 0) return [figures(overview, events), nothingYet(), costsCard(costs)];
     const everyone = h(
       "a",
       { href: href({ view: "offenders", ...scope }), "data-key": "everyone" },
@@ -57,6 +62,7 @@ export function overviewView(context) {
         card("Top rules", h("small", {}, "Events"), topRules(overview, events)),
         card("Top offenders", everyone, topOffenders(offenders)),
       ),
+      costsCard(costs),
     ];
   }
   const { element } = live(context, { load, draw, hold: (shown) => ({ data: shown, news: false }) });
@@ -69,6 +75,24 @@ export function overviewView(context) {
     ),
     element,
   ];
+}
+
+/** @param {import("./api.js").Cost[]} costs */
+function costsCard(costs) {
+  const rows = costs.map(
+    ({ model, calls, failures, cache_hits, seconds, input_tokens, output_tokens, windows }) => [
+      model === "judge" ? "Judge" : "Remote classifier",
+      [counted(calls, "call"), failures > 0 && h("small", {}, `${number(failures)} failed`)],
+      counted(cache_hits, "text"),
+      calls > 0 ? `${number(Math.round((1000 * seconds) / calls))} ms` : "–",
+      model === "judge"
+        ? `${number(input_tokens)} tokens in, ${number(output_tokens)} out`
+        : counted(windows, "window"),
+    ],
+  );
+  const columns = ["Model", "Asked", "Known already", "Mean wait", "Used"];
+  const scope = h("small", {}, "All apps, since this replica started");
+  return rows.length > 0 && card("Cost of outside models", scope, table("costs", columns, rows));
 }
 
 function nothingYet() {

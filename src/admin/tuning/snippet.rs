@@ -155,7 +155,7 @@ fn for_app(app: &str, settings: &Settings, decisions: &[&Decision]) -> Snippet {
 
 impl<'a> Target<'a> {
     fn new(present: &Trial, decision: &'a Decision, span: &'a FlaggedSpan) -> Self {
-        let uncertain = Uncertain::of_span(span);
+        let uncertain = Uncertain::of_span(decision, span);
         let mut target = Self { decision, span, uncertain, action: span.action, causes: Vec::new() };
         let mut stored: Vec<_> = span.findings.iter().collect();
         if target.can_be_tried() {
@@ -172,7 +172,7 @@ impl<'a> Target<'a> {
 
     /// Whether the stored text shows at least some of what was found.
     fn can_be_tried(&self) -> bool {
-        matches!(self.uncertain, None | Some(Uncertain::Truncated | Uncertain::Judged))
+        matches!(self.uncertain, None | Some(Uncertain::Truncated | Uncertain::Judged | Uncertain::Call))
     }
 }
 

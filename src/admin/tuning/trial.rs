@@ -1,15 +1,18 @@
 //! A policy put to the texts of stored events.
 
+use futures_util::FutureExt;
+
 use crate::{
-    config::{Mode, Problem, Settings},
-    event::{ACTION_CATEGORY, CallOutcome, Decision, FlaggedSpan, Judgement, Outcome},
-    guard::{Guard, ReportedFinding},
+    config::{Mode, Problem, Role, Settings},
+    event::{ACTION_CATEGORY, CallOutcome, Decision, FlaggedSpan, Judgement, Outcome, Profile},
+    guard::{ReportedFinding, TextQuery},
+    inspect::{Environment, Inspector, TextResult},
 };
 
 /// A policy as if all of it were enforced. An event records what monitor mode would have done, so that is what
 /// to compare.
 pub struct Trial {
-    guard: Guard,
+    inspector: Inspector,
 }
 
 /// What a policy makes of one stored text.
@@ -28,6 +31,8 @@ pub enum Uncertain {
     Truncated,
     #[error("the judge decided")]
     Judged,
+    #[error("the call that gave the result is not stored")]
+    Call,
     #[error("the match is masked")]
     Masked,
     #[error("it depends on the rest of the request")]
@@ -37,7 +42,7 @@ pub enum Uncertain {
 }
 
 impl Uncertain {
-    pub fn of_span(span: &FlaggedSpan) -> Option<Self> {
+    pub fn of_span(decision: &Decision, span: &FlaggedSpan) -> Option<Self> {
         let found = |categories: &[&str]| span.findings.iter().any(|it| categories.contains(&&*it.category));
         if span.text.is_none() {
             Some(Self::NoText)
@@ -47,6 +52,8 @@ impl Uncertain {
             Some(Self::Context)
         } else if matches!(span.judge, Some(Judgement::Answered { .. })) {
             Some(Self::Judged)
+        } else if decision.profile == Some(Profile::Coding) && span.role == Role::Tool && !span.definition {
+            Some(Self::Call)
         } else {
             span.truncated.then_some(Self::Truncated)
         }
@@ -72,7 +79,7 @@ impl Trial {
         let mut settings = Settings { mode: Mode::Enforce, ..settings.clone() };
         settings.rules.iter_mut().for_each(|rule| rule.mode = Mode::Enforce);
         settings.overrides.iter_mut().for_each(|change| change.mode = None);
-        Ok(Self { guard: Guard::new(&settings, app)? })
+        Ok(Self { inspector: Inspector::offline(&settings, app)? })
     }
 
     /// The action and the score that an event's request would get now. A text that cannot be tried again
@@ -80,7 +87,7 @@ impl Trial {
     pub fn replay(&self, decision: &Decision) -> Result<(Outcome, f32), Uncertain> {
         let (mut now, mut unknown) = (None, Vec::from_iter(Uncertain::beyond_spans(decision)));
         for span in &decision.spans {
-            match Uncertain::of_span(span) {
+            match Uncertain::of_span(decision, span) {
                 Some(why) => unknown.push((why, span.action)),
                 None => {
                     let Rescan { action, score, .. } = self.rescan(decision, span);
@@ -96,12 +103,17 @@ impl Trial {
         }
     }
 
-    pub fn rescan(&self, _decision: &Decision, span: &FlaggedSpan) -> Rescan {
-        let report =
-            self.guard.scan_text(span.text.as_deref().unwrap_or_default(), span.role, span.tool.as_deref());
-        // A report says `block` for a redaction too.
-        let is_still_cut = span.action == Outcome::Redact && report.action == Outcome::Block;
-        let action = if is_still_cut { Outcome::Redact } else { report.action };
+    pub fn rescan(&self, decision: &Decision, span: &FlaggedSpan) -> Rescan {
+        let guard = self.inspector.guard_under(decision.profile.unwrap_or(Profile::Chat));
+        let query = TextQuery::new(span.text.as_deref().unwrap_or_default(), span.role, span.tool.as_deref());
+        let query = TextQuery { is_definition: span.definition, ..query };
+        let inspecting = self.inspector.inspect_text(guard, query, Environment::default());
+        let TextResult { report, outcome, .. } = inspecting
+            .now_or_never()
+            .expect("with no outside model and no pool, there is nothing to wait for");
+        // A message of the history is cut, where a new one would fail the request.
+        let is_history = span.resent && span.role == Role::User && span.action < Outcome::Block;
+        let action = if is_history { outcome.min(Outcome::Redact) } else { outcome };
         Rescan { action, score: report.score, findings: report.findings }
     }
 }
