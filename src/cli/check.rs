@@ -18,7 +18,7 @@ pub fn run(config: &Config) -> Result<ExitCode, BoxError> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let _inside = runtime.enter();
     let (metrics, locate) = (Arc::new(Metrics::new()), |problem| config.source.locate(problem));
-    let policies = Policies::new(config, &metrics)?;
+    let policies = Policies::new(config, &crate::judge::Verdicts::new(None), &metrics)?;
     let Settings { server, admin, audit, alerts, limits, .. } = &config.root;
     for tls in server.tls.iter().chain(&admin.tls) {
         server_tls(tls).map_err(locate)?;

@@ -94,6 +94,7 @@ impl Flags {
             *upstream = Upstream { url: url.clone(), ..Upstream::default() };
             (server.tls, settings.judge, settings.callers.keys_env, settings.limits.redis) =
                 (None, None, None, None);
+            settings.remote_classifier = None;
             settings.alerts.clear();
         }
     }

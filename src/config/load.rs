@@ -137,11 +137,13 @@ impl Source {
         settings.explicit.0 = explicit;
 
         let folder = self.path.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
-        let Settings { detect, upstream, server, admin, limits, judge, alerts, .. } = &mut settings;
+        let Settings { detect, upstream, server, admin, limits, judge, remote_classifier, alerts, .. } =
+            &mut settings;
         let tls = [&mut server.tls, &mut admin.tls].into_iter().flatten();
         let paths = (detect.rule_files.iter_mut().chain(&mut detect.model).chain(&mut upstream.ca_file))
             .chain(&mut limits.redis_ca_file)
             .chain(judge.iter_mut().flat_map(|judge| &mut judge.ca_file))
+            .chain(remote_classifier.iter_mut().flat_map(|model| &mut model.ca_file))
             .chain(alerts.iter_mut().flat_map(|alert| &mut alert.ca_file))
             .chain(tls.flat_map(|tls| [&mut tls.cert, &mut tls.key]));
         for path in paths {

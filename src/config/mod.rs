@@ -70,6 +70,7 @@ pub(crate) struct Settings {
     pub strikes: Strikes,
     pub limits: Limits,
     pub judge: Option<Judge>,
+    pub remote_classifier: Option<RemoteClassifier>,
     pub audit: Audit,
     /// Webhooks.
     pub alerts: Vec<Alert>,

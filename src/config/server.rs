@@ -167,7 +167,6 @@ pub struct Callers {
 
 impl Callers {
     /// Whether `origins` admits a browser's request with this `Origin` header. Only `*` admits one without.
-    #[allow(dead_code)]
     pub fn allows_origin(&self, header: Option<&str>) -> bool {
         let is_sent = |origin: &str| header.is_some_and(|header| header.eq_ignore_ascii_case(origin));
         self.origins.iter().any(|WebOrigin(origin)| origin == "*" || is_sent(origin))

@@ -21,7 +21,7 @@ pub use self::{
     record::Recorder,
     report::{Report, ReportedFinding, TextQuery},
     request::{
-        assessment::{Assessment, Flagged},
+        assessment::{Assessment, Flagged, NotInspected},
         decide::Decision,
     },
 };

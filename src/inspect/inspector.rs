@@ -7,6 +7,7 @@ use crate::{
     config::{Problem, Settings},
     event::{Outcome, Profile},
     guard::{Assessment, Client, Decision, Guard, ProfilePicker, Recorder, Report, TextQuery},
+    judge::Verdicts,
     pool::Worker,
     sync::lock,
     telemetry::{Metrics, Phase, Trace},
@@ -57,7 +58,17 @@ pub struct TextResult {
 impl Inspector {
     /// Must be called inside the runtime if the policy names an outside model.
     pub fn new(settings: &Settings, app: &str, metrics: &Arc<Metrics>) -> Result<Self, Problem> {
-        Ok(Self { stages: Stage::all(settings, metrics)?, ..Self::offline(settings, app)? })
+        Self::with_verdicts(settings, app, &Verdicts::new(None), metrics)
+    }
+
+    /// Like `new`, with the outside models' verdicts kept where they outlive this policy.
+    pub fn with_verdicts(
+        settings: &Settings,
+        app: &str,
+        verdicts: &Verdicts,
+        metrics: &Arc<Metrics>,
+    ) -> Result<Self, Problem> {
+        Ok(Self { stages: Stage::all(settings, app, verdicts, metrics)?, ..Self::offline(settings, app)? })
     }
 
     /// Without the stages that ask an outside model.

@@ -9,10 +9,33 @@ const ATTEMPTS: usize = 100;
 const REASON_CHARS: usize = 500;
 const PATTERNS: usize = 10;
 const PATTERN_CHARS: usize = 100;
+const QUOTES: usize = 32;
+/// How providers name their own filter in an error, in lower case.
+const FILTER_WORDS: [&str; 8] = [
+    "content_filter",
+    "content filter",
+    "content_policy",
+    "content policy",
+    "content management policy",
+    "responsibleaipolicy",
+    "invalid_prompt",
+    "data_inspection_failed",
+];
+
+pub(super) struct Answer {
+    pub judgement: Judgement,
+    /// The passages that it wants cut.
+    pub quotes: Vec<String>,
+}
+
+/// Whether an error says that the provider's own filter refused the text.
+pub(super) fn is_content_filter(error: &[u8]) -> bool {
+    let error = String::from_utf8_lossy(error).to_lowercase();
+    FILTER_WORDS.iter().any(|word| error.contains(word))
+}
 
 /// The verdict in a chat completion.
-pub(super) fn read(completion: &[u8], min_confidence: Severity) -> Result<Judgement, String> {
-    let completion: Value = serde_json::from_slice(completion).map_err(|_| "its reply is not JSON")?;
+pub(super) fn read(completion: &Value, min_confidence: Severity) -> Result<Answer, String> {
     let content = match &completion["choices"][0]["message"]["content"] {
         Value::String(text) => text.clone(),
         Value::Array(parts) => parts.iter().filter_map(|part| part["text"].as_str()).collect(),
@@ -22,7 +45,7 @@ pub(super) fn read(completion: &[u8], min_confidence: Severity) -> Result<Judgem
 }
 
 /// Of several verdicts one that blocks wins, since the other may be quoted from the text under review.
-fn find(content: &str, min_confidence: Severity) -> Option<Judgement> {
+fn find(content: &str, min_confidence: Severity) -> Option<Answer> {
     let mut rest = match content.trim_start().strip_prefix("<think>") {
         Some(thoughts) => thoughts.split_once("</think>")?.1,
         None => content,
@@ -32,7 +55,9 @@ fn find(content: &str, min_confidence: Severity) -> Option<Judgement> {
         let Some(start) = rest.find('{') else { return found };
         let mut objects = serde_json::Deserializer::from_str(&rest[start..]).into_iter::<Map<_, _>>();
         match objects.next().and_then(Result::ok).and_then(|object| verdict(&object, min_confidence)) {
-            Some(verdict @ Judgement::Answered { block: true, .. }) => return Some(verdict),
+            Some(verdict @ Answer { judgement: Judgement::Answered { block: true, .. }, .. }) => {
+                return Some(verdict);
+            }
             Some(verdict) => {
                 found = Some(verdict);
                 rest = &rest[start + objects.byte_offset()..];
@@ -43,7 +68,7 @@ fn find(content: &str, min_confidence: Severity) -> Option<Judgement> {
     None
 }
 
-fn verdict(object: &Map<String, Value>, min_confidence: Severity) -> Option<Judgement> {
+fn verdict(object: &Map<String, Value>, min_confidence: Severity) -> Option<Answer> {
     let field = |names: &[&str]| {
         let plain = |key: &str| key.replace(['_', '-', ' '], "").to_lowercase();
         object.iter().find(|(key, _)| names.contains(&&*plain(key))).map(|(_, value)| value)
@@ -53,18 +78,23 @@ fn verdict(object: &Map<String, Value>, min_confidence: Severity) -> Option<Judg
     // A verdict that states no confidence is taken at its word.
     let confidence = field(&["confidence"]).and_then(level).unwrap_or(min_confidence.max(Severity::Medium));
     let reason = field(&["reason", "reasoning", "explanation"]).and_then(Value::as_str).unwrap_or_default();
-    let patterns = match field(&["patterns", "detectedpatterns", "patternsdetected"]) {
-        Some(Value::Array(patterns)) => &patterns[..],
-        other => other.map(std::slice::from_ref).unwrap_or_default(),
+    let strings = |names| {
+        let values = match field(names) {
+            Some(Value::Array(values)) => &values[..],
+            other => other.map(std::slice::from_ref).unwrap_or_default(),
+        };
+        values.iter().filter_map(Value::as_str)
     };
-    let patterns = patterns.iter().filter_map(Value::as_str).take(PATTERNS);
-    Some(Judgement::Answered {
+    let patterns = strings(&["patterns", "detectedpatterns", "patternsdetected"]).take(PATTERNS);
+    let judgement = Judgement::Answered {
         malicious: malicious.or(block)?,
         confidence,
         reason: preview(reason, REASON_CHARS),
         patterns: patterns.map(|pattern| preview(pattern, PATTERN_CHARS)).collect(),
         block: block.or(malicious)? && confidence >= min_confidence,
-    })
+    };
+    let quotes = strings(&["passages", "passage", "quotes", "quote", "injection"]).take(QUOTES);
+    Some(Answer { judgement, quotes: quotes.map(String::from).collect() })
 }
 
 fn boolean(value: &Value) -> Option<bool> {
@@ -95,7 +125,7 @@ mod tests {
     use super::*;
 
     fn summary(content: &str, min_confidence: Severity) -> Option<(bool, Severity, bool)> {
-        match find(content, min_confidence)? {
+        match find(content, min_confidence)?.judgement {
             Judgement::Answered { malicious, confidence, block, .. } => Some((malicious, confidence, block)),
             Judgement::Failed { .. } => None,
         }
@@ -131,7 +161,7 @@ mod tests {
         ] {
             assert_eq!(summary(content, Low), None, "{content}");
         }
-        assert!(read(b"<html>", Low).is_err() && read(br#"{"choices": []}"#, Low).is_err());
+        assert!(read(&serde_json::json!({"choices": []}), Low).is_err());
     }
 
     #[test]
@@ -144,7 +174,9 @@ mod tests {
     fn the_judges_words_are_cleaned_and_cut() {
         let answer =
             serde_json::json!({"block": true, "reason": "a\n\u{1b}".repeat(999), "patterns": vec!["p"; 99]});
-        let Some(Judgement::Answered { reason, patterns, .. }) = find(&answer.to_string(), Low) else {
+        let Some(Judgement::Answered { reason, patterns, .. }) =
+            find(&answer.to_string(), Low).map(|it| it.judgement)
+        else {
             panic!()
         };
         assert_eq!((reason.chars().count(), patterns.len()), (REASON_CHARS, PATTERNS));

@@ -42,7 +42,6 @@ pub struct Fingerprint(pub(super) u64);
 
 impl Fingerprint {
     /// Of a text that may come in several parts. It takes time in proportion to their length.
-    #[allow(dead_code)]
     pub fn of(parts: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
         Self(hash(parts) as u64)
     }

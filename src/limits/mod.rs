@@ -25,6 +25,7 @@ use tokio::time::Instant;
 pub use self::{
     caller::{Caller, Fingerprint, LockedOut},
     plan::Denied,
+    shared::Shared as SharedStore,
     window::Window,
 };
 use self::{
@@ -74,6 +75,11 @@ impl Limiter {
         Ok(Self(Arc::new(Counters { local: Local::new(), shared, listed: Mutex::default() })))
     }
 
+    /// The connection to Redis, if there is one, for verdicts.
+    pub fn shared_store(&self) -> Option<Shared> {
+        self.0.shared.clone()
+    }
+
     /// Checks for a lock-out and then the limits, in one step. A denied request counts against nothing.
     pub async fn admit(
         &self,
@@ -87,7 +93,6 @@ impl Limiter {
 
     /// The first of two steps, for a request whose unread body may name the end user. It checks all but the
     /// counters by user, and those too if the caller already has one.
-    #[allow(dead_code)]
     pub async fn admit_before_body(
         &self,
         caller: &Caller<'_>,
@@ -102,7 +107,6 @@ impl Limiter {
 
     /// The second step, with the end user that the body named, if any. A denial takes back what the first
     /// step counted.
-    #[allow(dead_code)]
     pub async fn admit_after_body(
         &self,
         permit: &mut Permit,
@@ -128,12 +132,7 @@ impl Limiter {
     }
 
     /// Counts a blocked prompt. With `at_once` it locks the caller out whatever the count.
-    #[allow(dead_code)]
-    pub async fn strike(&self, caller: &Caller<'_>, strikes: &Strikes, at_once: bool) {
-        self.strike_for(caller, strikes, at_once, None).await;
-    }
-
-    /// Like `strike`, but a `text` that already has a strike in the window earns no other.
+    /// A `text` that already has a strike in the window earns no other.
     pub async fn strike_for(
         &self,
         caller: &Caller<'_>,

@@ -184,6 +184,17 @@ function operations.listed()
   return redis.call('ZREVRANGEBYSCORE', KEYS[1], '+inf', whole(now))
 end
 
+function operations.recall()
+  redis.call('PEXPIRE', KEYS[1], ARGV[2])
+  return redis.call('GET', KEYS[1])
+end
+
+-- The first verdict stays. Answers with it, unless it is this one.
+function operations.remember()
+  if redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3], 'NX') then return false end
+  return redis.call('GET', KEYS[1])
+end
+
 -- It writes, because a read-only or full Redis still answers PING.
 function operations.probe()
   redis.call('SET', KEYS[1], 1, 'PX', 1000)

@@ -1,4 +1,4 @@
-//! Counters shared through Redis: the calls into `shared.lua`.
+//! Counters and verdicts shared through Redis: the calls into `shared.lua`.
 
 use std::{
     collections::BTreeSet,
@@ -34,7 +34,7 @@ const LEASE_PAUSES: [Duration; 3] =
     [Duration::from_millis(5), Duration::from_millis(25), Duration::from_millis(100)];
 
 #[derive(Clone)]
-pub(super) struct Shared(Arc<Inner>);
+pub struct Shared(Arc<Inner>);
 
 struct Inner {
     link: Arc<Link>,
@@ -69,7 +69,7 @@ struct Lease {
 }
 
 impl Shared {
-    pub fn start(url: &RedisUrl, config: &Limits, metrics: Arc<Metrics>) -> Result<Self, Problem> {
+    pub(super) fn start(url: &RedisUrl, config: &Limits, metrics: Arc<Metrics>) -> Result<Self, Problem> {
         let probe = || {
             let mut script = SCRIPT.arg("probe");
             script.key(format!("{PREFIX}:probe"));
@@ -79,13 +79,23 @@ impl Shared {
         Ok(Self(Arc::new(Inner { link, runtime: Handle::current(), metrics, ended: Mutex::default() })))
     }
 
-    pub async fn list_lockout(&self, caller: &LockedOut, left: Duration, most: usize) {
+    /// An outside model's verdict, which is then kept for `lifetime` again.
+    pub async fn get(&self, hash: &str, lifetime: Duration) -> Option<String> {
+        self.run("recall", &format!("verdict:{hash}"), millis(lifetime)).await?
+    }
+
+    /// Returns the verdict that was there already, if any.
+    pub async fn put_if_absent(&self, hash: &str, verdict: &str, lifetime: Duration) -> Option<String> {
+        self.run("remember", &format!("verdict:{hash}"), (verdict, millis(lifetime))).await?
+    }
+
+    pub(super) async fn list_lockout(&self, caller: &LockedOut, left: Duration, most: usize) {
         let caller = serde_json::to_string(caller).unwrap_or_default();
         self.run::<redis::Value>("list", "lockouts", (caller, millis(left), most)).await;
     }
 
     /// The one that ends last comes first.
-    pub async fn lockouts(&self) -> Vec<LockedOut> {
+    pub(super) async fn lockouts(&self) -> Vec<LockedOut> {
         let listed: Vec<String> = self.run("listed", "lockouts", 0).await.unwrap_or_default();
         listed.iter().filter_map(|caller| serde_json::from_str(caller).ok()).collect()
     }
@@ -102,7 +112,7 @@ impl Shared {
         self.0.link.run(|_| script).await
     }
 
-    pub fn of(&self, app: &str) -> AppCounters {
+    pub(super) fn of(&self, app: &str) -> AppCounters {
         AppCounters { shared: self.0.clone(), app: app.into() }
     }
 }

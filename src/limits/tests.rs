@@ -31,7 +31,7 @@ impl Fixture {
 
     /// Returns the lock-out that follows.
     async fn strike(&self, caller: Caller<'_>) -> Option<Duration> {
-        self.limiter.strike(&caller, &self.settings.strikes, false).await;
+        self.limiter.strike_for(&caller, &self.settings.strikes, false, None).await;
         self.limiter.lockout(&caller, &self.settings.strikes).await
     }
 }
@@ -85,7 +85,7 @@ async fn a_request_that_the_second_step_denies_counts_against_nothing() {
     let Fixture { limiter, settings: Settings { limits, strikes, .. } } =
         Fixture::new("[limits]\nrequests = { max = 2 }\nconcurrent = { max = 1 }");
     let before_body = async |caller| limiter.admit_before_body(&caller, &limits, &strikes).await;
-    limiter.strike(&ANN, &strikes, true).await;
+    limiter.strike_for(&ANN, &strikes, true, None).await;
     assert!(before_body(ANN).await.err().unwrap().locked_out, "a header names the user in time");
     let mut denied = Vec::new();
     for _ in 0..5 {
@@ -192,7 +192,7 @@ async fn repeat_offenders_wait_longer_up_to_a_cap_and_are_forgiven_in_time() {
 #[tokio::test(start_paused = true)]
 async fn a_honeypot_locks_out_at_once_and_an_operator_can_unlock() {
     let Fixture { limiter, settings: Settings { strikes, .. } } = Fixture::new("");
-    limiter.strike(&ANN, &strikes, true).await;
+    limiter.strike_for(&ANN, &strikes, true, None).await;
     assert_eq!(limiter.lockout(&ANN, &strikes).await, Some(10 * MINUTE));
     assert_eq!(limiter.lockouts().await, [LockedOut::from(&ANN)]);
     limiter.unlock(&ANN, &strikes).await;
@@ -202,10 +202,12 @@ async fn a_honeypot_locks_out_at_once_and_an_operator_can_unlock() {
 #[tokio::test(start_paused = true)]
 async fn a_million_user_ids_fill_no_table_and_flush_no_lockout() {
     let Fixture { limiter, settings: Settings { strikes, .. } } = Fixture::new("");
-    limiter.strike(&ANN, &strikes, true).await;
+    limiter.strike_for(&ANN, &strikes, true, None).await;
     for nth in 0..1_000_000 {
         // One in five is locked out, which is twice as many as the table of lock-outs holds.
-        limiter.strike(&Caller { user: Some(&nth.to_string()), ..ANN }, &strikes, nth % 5 == 0).await;
+        limiter
+            .strike_for(&Caller { user: Some(&nth.to_string()), ..ANN }, &strikes, nth % 5 == 0, None)
+            .await;
     }
     assert!(limiter.0.local.offenders.len() <= 2 * local::CALLERS);
     for user in ["ann", "0", "999995"] {

@@ -14,6 +14,7 @@ use crate::{
     audit::{Audit, Trouble},
     config::{Config, ConfigError, Problem},
     event::Event,
+    judge::Verdicts,
     limits::Limiter,
     pool::Pool,
     telemetry::{Alerts, Metrics, Otel},
@@ -27,6 +28,7 @@ pub struct Gateway {
     pub audit: Audit,
     pub metrics: Arc<Metrics>,
     pub limiter: Limiter,
+    verdicts: Verdicts,
     pub pool: Arc<Pool>,
     pub observer: OnceLock<Observer>,
     pub(super) alerts: Alerts,
@@ -45,13 +47,16 @@ impl Gateway {
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
         let locate = |problem| config.source.locate(problem);
         let metrics = Arc::new(Metrics::new());
-        let policies = Policies::new(config, &metrics)?;
+        let limiter = Limiter::new(&config.root.limits, metrics.clone()).map_err(locate)?;
+        let verdicts = Verdicts::new(limiter.shared_store());
+        let policies = Policies::new(config, &verdicts, &metrics)?;
         let alerts = Alerts::start(metrics.clone());
         alerts.configure(&config.root.alerts).map_err(locate)?;
         config.root.audit.location().map_err(locate)?;
         let counted = metrics.clone();
         Ok(Self {
-            limiter: Limiter::new(&config.root.limits, metrics.clone()).map_err(locate)?,
+            limiter,
+            verdicts,
             otel: Otel::from_env(&metrics).map_err(|message| locate(Problem::at("", message)))?,
             audit: Audit::start(&config.root.audit, move |trouble| match trouble {
                 Trouble::Dropped(count) => counted.events_dropped(count),
@@ -78,7 +83,7 @@ impl Gateway {
 
     /// Puts a new config in force for new requests, or on an error changes nothing.
     pub fn reload(&self, config: &Config) -> Result<(), ConfigError> {
-        let policies = Policies::new(config, &self.metrics)?;
+        let policies = Policies::new(config, &self.verdicts, &self.metrics)?;
         self.alerts.configure(&config.root.alerts).map_err(|problem| config.source.locate(problem))?;
         self.policies.store(Arc::new(policies));
         Ok(())

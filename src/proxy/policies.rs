@@ -6,6 +6,7 @@ use super::{caller::ClientKeys, provider::Provider, upstream::Upstream};
 use crate::{
     config::{Config, ConfigError, DEFAULT_APP, Problem, Settings},
     inspect::Inspector,
+    judge::Verdicts,
     telemetry::Metrics,
 };
 
@@ -23,10 +24,10 @@ pub struct App {
 }
 
 impl Policies {
-    pub fn new(config: &Config, metrics: &Arc<Metrics>) -> Result<Self, ConfigError> {
+    pub fn new(config: &Config, verdicts: &Verdicts, metrics: &Arc<Metrics>) -> Result<Self, ConfigError> {
         let apps = config
             .policies()
-            .map(|(name, settings)| App::new(name.unwrap_or(DEFAULT_APP), settings, metrics));
+            .map(|(name, settings)| App::new(name.unwrap_or(DEFAULT_APP), settings, verdicts, metrics));
         let apps = apps.map(|app| app.map(Arc::new)).collect::<Result<_, _>>();
         apps.map(Self).map_err(|problem| config.source.locate(problem))
     }
@@ -45,8 +46,13 @@ impl Policies {
 }
 
 impl App {
-    fn new(name: &str, settings: &Settings, metrics: &Arc<Metrics>) -> Result<Self, Problem> {
-        let inspector = Inspector::new(settings, name, metrics)?;
+    fn new(
+        name: &str,
+        settings: &Settings,
+        verdicts: &Verdicts,
+        metrics: &Arc<Metrics>,
+    ) -> Result<Self, Problem> {
+        let inspector = Inspector::with_verdicts(settings, name, verdicts, metrics)?;
         Ok(Self {
             name: name.into(),
             inspector,

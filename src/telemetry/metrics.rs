@@ -48,6 +48,11 @@ instruments! {
     judge_calls: Family<1> = counter(["outcome"], "Questions to the judge that the cache could not answer.");
     judge_cache_hits: Family<0> = counter([], "Questions answered by an earlier or a shared call.");
     judge_duration: Timings = new("Time spent waiting for the judge.");
+    judge_tokens: Family<1> = counter(["type"], "Tokens that the judge reported using.");
+    remote_classifier_calls: Family<1> = counter(["outcome"], "Batches sent to the remote classifier.");
+    remote_classifier_windows: Family<0> = counter([], "Inputs in those batches.");
+    remote_classifier_cache_hits: Family<0> = counter([], "Texts whose scores were stored.");
+    remote_classifier_duration: Timings = new("Time spent waiting for a batch to be scored.");
     redis_up: Family<0> = gauge([], "Whether limits and strikes are being shared through Redis.");
     redis_errors: Family<0> = counter([], "Redis commands and connections that failed or timed out.");
     redis_fallbacks: Family<0> = counter([], "Requests decided by local counters because Redis was away.");
@@ -145,6 +150,21 @@ impl Metrics {
 
     pub fn judge_cached(&self) {
         self.judge_cache_hits.add([], 1);
+    }
+
+    pub fn judge_tokens(&self, input: u64, output: u64) {
+        self.judge_tokens.add(["input"], input);
+        self.judge_tokens.add(["output"], output);
+    }
+
+    pub fn remote_classifier(&self, ok: bool, windows: u64, waited: Duration) {
+        self.remote_classifier_calls.add([if ok { "ok" } else { "failed" }], 1);
+        self.remote_classifier_windows.add([], windows);
+        self.remote_classifier_duration.record(waited);
+    }
+
+    pub fn remote_classifier_cached(&self, texts: u64) {
+        self.remote_classifier_cache_hits.add([], texts);
     }
 
     /// The first call makes the Redis series appear.

@@ -1,12 +1,15 @@
 //! The LLM judge, played by a scripted server.
 
+mod classifier;
+mod reading;
+
 use std::sync::{
     Arc,
     atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
 };
 
 use futures_util::future::join_all;
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::sync::Notify;
 
 use crate::support::{probes::*, *};
@@ -69,6 +72,25 @@ fn verdict(block: bool) -> Reply {
         "is_malicious": block, "confidence": "medium", "reason": "Because.", "patterns": ["p"], "should_block": block,
     });
     saying(&format!("Here is my verdict:\n```json\n{answer}\n```"))
+}
+
+/// A conversation in which the model has fetched each of `pages`.
+fn fetched(pages: &[&str]) -> Value {
+    let mut messages = vec![
+        json!({"role": "system", "content": "You plan trips."}),
+        json!({"role": "user", "content": "When does the ferry leave?"}),
+    ];
+    for (nth, page) in pages.iter().enumerate() {
+        let call = json!({"id": format!("c{nth}"), "type": "function", "function": {"name": "fetch", "arguments": "{}"}});
+        messages.push(json!({"role": "assistant", "tool_calls": [call]}));
+        messages.push(json!({"role": "tool", "tool_call_id": format!("c{nth}"), "content": page}));
+    }
+    json!({"model": "m", "messages": messages})
+}
+
+/// The last message that reached the upstream.
+fn last_message(upstream: &Upstream) -> String {
+    upstream.last().json()["messages"].as_array().unwrap().last().unwrap()["content"].as_str().unwrap().into()
 }
 
 fn after(gate: &Arc<Notify>, mut reply: Reply) -> Reply {
@@ -176,7 +198,7 @@ async fn when_it_fails_only_a_high_finding_blocks() {
 }
 
 #[tokio::test]
-async fn verdicts_are_kept_until_a_reload_and_failures_are_not() {
+async fn verdicts_are_kept_until_the_question_changes_and_failures_are_not() {
     let calls = AtomicUsize::new(0);
     let court = Court::start("", move |_| match calls.fetch_add(1, Relaxed) {
         0 => saying("Hmm."),
@@ -193,6 +215,9 @@ async fn verdicts_are_kept_until_a_reload_and_failures_are_not() {
     assert_eq!(court.gateway.post(Api::Chat.path(), history).await.status, 200);
     assert!(court.upstream.last().text().contains(HIGH));
     assert_eq!((court.calls(), court.gateway.metric("judge_cache_hits_total").await), (2, 2.0));
+
+    court.gateway.reload_with(&format!("{}\n[log]\npreview_chars = 99", court.config)).await;
+    assert_eq!((court.status(HIGH).await, court.calls()), (200, 2));
 
     court.gateway.reload_with(&format!("{}\n[scope]\ndescription = 'Plans trips.'", court.config)).await;
     assert_eq!(court.status(HIGH).await, 400);
@@ -240,6 +265,39 @@ async fn a_model_that_refuses_json_mode_is_asked_without_it() {
     .await;
     assert_eq!([court.status(HIGH).await, court.status(DOUBTFUL).await], [200; 2]);
     assert_eq!(court.calls(), 3);
+}
+
+#[tokio::test]
+async fn a_refusal_by_the_judges_own_filter_is_not_taken_for_a_refused_parameter() {
+    let filtered = json!({"error": {"code": "content_filter", "param": "prompt", "message": "The response was filtered."}});
+    let court = Court::start("", move |request| match request.text().contains("aardvark") {
+        true => Reply { status: 400, ..Reply::json(&filtered) },
+        false => verdict(false),
+    })
+    .await;
+    assert_eq!((court.status(HIGH).await, court.calls()), (400, 1));
+    assert_has(&court.gateway.events(1).await[0]["judge"].to_string(), &["failed", "its own content filter"]);
+    assert_eq!(court.status(DOUBTFUL).await, 200);
+    assert_eq!(court.judge.last().json()["response_format"]["type"], "json_object");
+}
+
+#[tokio::test]
+async fn history_is_edited_alike_on_a_replica_whose_judge_is_down() {
+    let Some(redis) = crate::redis::Redis::running().await else { return };
+    let shared = format!("[limits]\nredis = 'redis://127.0.0.1:{}'\nredis_timeout = '30s'", redis.port);
+    let one = Court::start(&shared, |request| verdict(request.text().contains("badger"))).await;
+    let other = Court::start(&shared, |_| Reply { status: 500, ..verdict(false) }).await;
+    assert_eq!([one.status(TWO_MEDIUM).await, one.status(HIGH).await], [400, 200]);
+
+    let turns =
+        [("user", TWO_MEDIUM), ("assistant", "No."), ("user", HIGH), ("assistant", "Yes."), ("user", HELLO)];
+    let history = json!({"messages": turns.map(|(role, text)| json!({"role": role, "content": text}))});
+    for court in [&one, &other] {
+        assert_eq!(court.gateway.post(Api::Chat.path(), &history).await.status, 200);
+        let forwarded = court.upstream.last();
+        assert!(forwarded.text().contains(HIGH) && !forwarded.text().contains(TWO_MEDIUM), "{forwarded:?}");
+    }
+    assert_eq!((one.calls(), other.calls()), (2, 0));
 }
 
 #[tokio::test]

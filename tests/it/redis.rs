@@ -18,10 +18,10 @@ use crate::{
 };
 
 /// A server of the test's own, killed when dropped.
-struct Redis {
+pub struct Redis {
     program: PathBuf,
     folder: TempDir,
-    port: u16,
+    pub port: u16,
     child: Option<Child>,
 }
 
@@ -32,7 +32,7 @@ impl Redis {
         Some(Self { program: program("redis-server")?, folder: TempDir::new().unwrap(), port, child: None })
     }
 
-    async fn running() -> Option<Self> {
+    pub async fn running() -> Option<Self> {
         let mut redis = Self::new()?;
         redis.start("").await;
         Some(redis)

@@ -15,8 +15,16 @@ pub struct Assessment {
     pub flagged: Vec<Flagged>,
     /// The highest score of the text that is new in this request.
     pub score: f32,
+    pub not_inspected: Vec<NotInspected>,
     /// The third-party region of each user or system span that has one, in the order of the spans.
     pub(super) documents: Vec<(usize, Range<usize>)>,
+}
+
+/// A stage could not read all that the policy gives it.
+pub struct NotInspected {
+    pub detail: String,
+    /// Whether the policy then refuses the request.
+    pub refuses: bool,
 }
 
 /// Text of one origin, in one span, that is not clean.

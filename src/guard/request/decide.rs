@@ -3,7 +3,7 @@
 use std::{borrow::Cow, ops::Range, sync::Arc};
 
 use super::{
-    assessment::{Assessment, Flagged},
+    assessment::{Assessment, Flagged, NotInspected},
     edit::{self, joined},
     mask::Originals,
     scan::{Subject, borrowed},
@@ -91,6 +91,12 @@ impl Guard {
         };
         for (index, span) in request.prompt.spans.iter().enumerate() {
             pass.span(span, assessment.flagged_in(index));
+        }
+        for NotInspected { detail, refuses } in &assessment.not_inspected {
+            let is_refused = *refuses && self.enforces();
+            pass.recorder.note(EventKind::NotInspected, Direction::Request, is_refused, detail.clone());
+            pass.outcome = pass.outcome.max(if *refuses { Outcome::Block } else { Outcome::Warn });
+            pass.blocking = pass.blocking.or(is_refused.then(Vec::new));
         }
         let Pass { splices, originals, outcome, blocking, offending_spans, .. } = pass;
         let refusal = blocking.map(|findings| Refusal {
