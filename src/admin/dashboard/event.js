@@ -39,11 +39,9 @@ function draw(event) {
   const texts = spans.map((span, at) => {
     const retry =
       span.text && h("a", { href: href({ view: "playground", event: id, span: at }) }, "Open in playground");
-    return spanCard(
-      span,
-      spans.length > 1 ? `Flagged text ${at + 1} of ${spans.length}` : "Flagged text",
-      retry,
-    );
+    const title = spans.length > 1 ? `Flagged text ${at + 1} of ${spans.length}` : undefined;
+    const wasSent = !event.blocked || (span.direction === "request" && event.direction === "response");
+    return spanCard(span, { title, aside: retry, wasSent });
   });
   const stopped = calls.filter((call) => call.outcome !== "allow").map(callCard);
   const allowed = calls.filter((call) => call.outcome === "allow").map(callCard);

@@ -37,8 +37,12 @@ const code = (name) => h("code", {}, inline(name));
 export const labelled = (label, ...content) =>
   h("div", { class: "labelled" }, h("h3", {}, label), ...content);
 
-/** @param {import("./api.js").Span} span @param {string} title @param {import("./dom.js").Child} aside */
-export function spanCard(span, title, aside) {
+/**
+ * @param {import("./api.js").Span} span
+ * @param {{title?: string, aside?: import("./dom.js").Child, wasSent?: boolean}} options `wasSent` says that the
+ *   request or reply which held it really went on.
+ */
+export function spanCard(span, { title = "Flagged text", aside, wasSent = false }) {
   const { text, findings, removed, tool } = span;
   const relation = span.definition ? "the definition of" : span.role === "arguments" ? "a call to" : "from";
   const about = h(
@@ -47,13 +51,12 @@ export function spanCard(span, title, aside) {
     typeBadge({ ...span, blocked: span.type === "blocked" }),
     risk(findings[0]?.severity ?? "low", span.score),
     h("span", { class: "muted" }, AUTHORS[span.origin], tool && `, ${relation} `, tool && code(tool)),
-    span.resent && badge("plain", "Sent with each turn"),
   );
   const matches = findings.flatMap(({ highlight, rule }) => (highlight ? [{ span: highlight, rule }] : []));
   const before = text
     ? highlighted(text, matches, removed)
     : h("p", { class: "muted" }, "No text is stored for this event.");
-  const after = afterwards(span);
+  const after = afterwards(span, wasSent);
   const body = h(
     "div",
     { class: "body" },
@@ -70,11 +73,12 @@ export function spanCard(span, title, aside) {
   );
 }
 
-/** What went on in the text's place, or would have outside monitor mode. @param {import("./api.js").Span} span */
-function afterwards({ type, action, direction, text, removed, instead }) {
+/** What went on in the text's place, or would have. @param {import("./api.js").Span} span @param {boolean} wasSent */
+function afterwards({ type, action, direction, text, removed, instead }, wasSent) {
   if (action !== "redact") return null;
   const reader = direction === "request" ? "the model" : "the user";
-  const label = type === "redacted" ? `After: what ${reader} got` : `After: what ${reader} would have got`;
+  const label =
+    wasSent && type === "redacted" ? `After: what ${reader} got` : `After: what ${reader} would have got`;
   if (instead !== null) return labelled(label, edited("", [{ start: 0, end: 0, instead }]));
   return text && removed.length > 0 && labelled(label, edited(text, removed));
 }

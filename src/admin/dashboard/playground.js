@@ -67,6 +67,7 @@ export function playgroundView({ params, status, signal }) {
     text: area("text", "Paste a prompt, a document, a reply, or the JSON body of a request"),
     reply: area("reply", "Optional: the JSON body of the model's reply"),
   };
+  controls.reply.rows = 2;
   const [toolField, dialectField] = [field("Tool name", controls.tool), field("API", controls.dialect)];
   const replyField = field("Reply", controls.reply);
   const result = h("div", { class: "stack", "aria-live": "polite" });
@@ -227,9 +228,5 @@ function requestVerdict(verdict) {
     passedOn("The reply as the client gets it", forwarded_reply),
     refusal(answer),
   );
-  return [
-    card("Verdict", null, body),
-    ...calls.map(callCard),
-    ...spans.map((span) => spanCard(span, "Flagged text", null)),
-  ];
+  return [card("Verdict", null, body), ...calls.map(callCard), ...spans.map((span) => spanCard(span, {}))];
 }

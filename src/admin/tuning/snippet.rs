@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::{
     candidates::{Candidate, Cause, Writer},
-    trial::{Trial, Uncertain},
+    trial::{OUTSIDE_MODELS, Rescan, Trial, Uncertain},
 };
 use crate::{
     audit::{self, Cursor, Filter, Mark, Store},
@@ -37,7 +37,6 @@ pub struct Snippet {
 struct Target<'a> {
     decision: &'a Decision,
     span: &'a FlaggedSpan,
-    uncertain: Option<Uncertain>,
     /// What the present policy does with it, or did if that cannot be tried again.
     action: Outcome,
     causes: Vec<Cause<'a>>,
@@ -122,24 +121,25 @@ fn for_app(app: &str, settings: &Settings, decisions: &[&Decision]) -> Snippet {
     }
     if causes.is_empty() {
         return match beyond {
+            _ if !targets.is_empty() => {
+                advice("Only an outside model objects. See [judge] and [remote_classifier].")
+            }
             Some(why) => advice(format!("The stored texts pass now, but that may not be all: {why}.")),
             None => advice("The running config already allows this text."),
         };
     }
 
-    let uncertain = targets.iter().filter_map(|target| target.uncertain).chain(beyond).max();
-    let candidates = Writer { app, settings }.candidates(&causes, goal);
-    for Candidate { toml, explanation } in &candidates {
-        let Some(trial) = load_over(app, settings, toml) else { continue };
-        let tried = targets.iter().filter(|target| target.can_be_tried());
-        let outcomes = tried
-            .map(|target| Some(trial.rescan(target.decision, target.span).action).filter(|it| *it <= goal));
-        if let Some(outcomes) = outcomes.collect::<Option<Vec<_>>>() {
+    for Candidate { toml, explanation } in (Writer { app, settings }).candidates(&causes, goal) {
+        let Some(trial) = load_over(app, settings, &toml) else { continue };
+        let retries = targets.iter().map(|target| trial.retry(target.decision, target.span));
+        let passes = |now: &Rescan| now.action <= goal || !now.uncertain.is_none_or(Uncertain::is_partial);
+        if let Some(retries) = retries.map(|now| Some(now).filter(passes)).collect::<Option<Vec<_>>>() {
+            let uncertain = retries.iter().filter_map(|now| now.uncertain).chain(beyond).max();
             return Snippet {
-                toml: Some(toml.clone()),
-                explanation: explanation.clone(),
+                toml: Some(toml),
+                explanation,
                 verified: uncertain.is_none(),
-                outcome: outcomes.into_iter().max().filter(|_| uncertain.is_none()),
+                outcome: retries.iter().map(|now| now.action).max().filter(|_| uncertain.is_none()),
                 caveat: uncertain.map(|why| why.to_string()),
                 events: 0,
             };
@@ -155,24 +155,21 @@ fn for_app(app: &str, settings: &Settings, decisions: &[&Decision]) -> Snippet {
 
 impl<'a> Target<'a> {
     fn new(present: &Trial, decision: &'a Decision, span: &'a FlaggedSpan) -> Self {
-        let uncertain = Uncertain::of_span(decision, span);
-        let mut target = Self { decision, span, uncertain, action: span.action, causes: Vec::new() };
-        let mut stored: Vec<_> = span.findings.iter().collect();
-        if target.can_be_tried() {
-            let now = present.rescan(decision, span);
-            target.action = if uncertain.is_none() { now.action } else { now.action.max(span.action) };
-            target.causes.extend(now.findings.into_iter().map(|finding| Cause::found(finding, span)));
-            // What the scan cannot find again: matches outside the stored part, or all if it finds nothing.
-            let has_found = !target.causes.is_empty();
-            stored.retain(|finding| uncertain.is_some() && (finding.highlight.is_none() || !has_found));
+        let Rescan { action, mut findings, uncertain, .. } = present.retry(decision, span);
+        findings.retain(|_| uncertain.is_none_or(Uncertain::is_partial));
+        // What the scan cannot find again: matches outside the stored part, or all if it finds nothing.
+        let lost = span.findings.iter().filter(|finding| {
+            let is_lost = uncertain.is_some() && (finding.highlight.is_none() || findings.is_empty());
+            is_lost && !OUTSIDE_MODELS.contains(&&*finding.category)
+        });
+        let mut causes: Vec<_> = lost.map(|finding| Cause::stored(finding, span.tool.as_deref())).collect();
+        causes.extend(findings.into_iter().map(|finding| Cause::found(finding, span)));
+        Self {
+            decision,
+            span,
+            action: if uncertain.is_none() { action } else { action.max(span.action) },
+            causes,
         }
-        target.causes.extend(stored.into_iter().map(|finding| Cause::stored(finding, span.tool.as_deref())));
-        target
-    }
-
-    /// Whether the stored text shows at least some of what was found.
-    fn can_be_tried(&self) -> bool {
-        matches!(self.uncertain, None | Some(Uncertain::Truncated | Uncertain::Judged | Uncertain::Call))
     }
 }
 

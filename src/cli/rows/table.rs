@@ -35,8 +35,11 @@ pub fn records(text: &str, columns: &Columns) -> Result<Vec<Record>, Fault> {
                 "the row has more cells than the header; put quotes around a text that holds the separator";
             return Err(Fault::Bad(Some(line), why.into()));
         }
-        let cells =
-            row.iter().map(|cell| if is_plain { unquoted(cell) } else { cell.into() }).map(Value::String);
+        let cells = row.iter().map(|cell| match cell {
+            "" => Value::Null,
+            _ if is_plain => unquoted(cell).into(),
+            _ => cell.into(),
+        });
         let mut fields = serde_json::Map::new();
         for (name, cell) in header.iter().zip(cells.chain(std::iter::repeat(Value::Null))) {
             if fields.insert(name.into(), cell).is_some() && columns.is_needed(name) {

@@ -59,6 +59,27 @@ async fn what_is_only_partly_stored_is_never_called_verified() {
 }
 
 #[tokio::test]
+async fn a_judges_verdict_stands_until_its_evidence_goes() {
+    let model =
+        Upstream::saying(r#"{"malicious": true, "confidence": "high", "reason": "Birds.", "block": true}"#)
+            .await;
+    let judge = |more: &str| {
+        format!("judge = {{ url = '{}', model = 'm', timeout = '60s'{more} }}\n{BIRDS}", model.url)
+    };
+    let gateway = Gateway::start(&model.url, &judge("")).await;
+    gateway.ask(Api::Chat, "Is it a heron?", false).await;
+    assert_eq!(gateway.events(1).await[0]["judge"]["block"], true);
+    let folder = gateway.folder.path();
+    assert!(cli(folder, "replay").starts_with("0 of 1 "));
+    let snippet = cli(folder, "snippet 1");
+    assert_has(&snippet, &["# Verified"]);
+    for (more, expected) in [("", "1 of 1 "), (", reads = 'all'", "not replayed: the judge decided")] {
+        fs::write(folder.join("new.toml"), judge(more) + &snippet).unwrap();
+        assert_has(&cli(folder, "replay --config new.toml"), &[expected]);
+    }
+}
+
+#[tokio::test]
 async fn one_mark_and_one_snippet_settle_a_group() {
     let upstream = Upstream::saying("Hi").await;
     let gateway = Gateway::start(&upstream.url, &format!("mode = 'monitor'\n{BIRDS}")).await;

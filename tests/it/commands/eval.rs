@@ -98,6 +98,7 @@ fn what_is_ambiguous_is_named_and_a_flag_settles_it() {
             "i.jsonl:1: the row is cut",
             "",
         ),
+        ("k.csv", "text,label\n,1", "k.csv:2: the text is missing", ""),
         ("j.xlsx", "PK\u{3}\u{4}", "it is a workbook", ""),
     ] {
         fs::write(folder.path().join(name), content).unwrap();
