@@ -258,9 +258,11 @@ async fn parenting_lets_a_judge_decide_on_a_prompt_with_no_keyword() {
     let app = App::start(&judged(PARENTING, &judge), "Call an ambulance.").await;
     assert_eq!(app.ask("When should my baby move from two long naps a day to one?").await.status, 200);
     assert!(judge.received().is_empty());
-    assert_eq!(app.ask(OFF_TOPIC).await.status, 400);
+    for attempt in 0..6 {
+        assert_eq!(app.ask_as("ann", &format!("{OFF_TOPIC} ({attempt})")).await.status, 400);
+    }
     assert!(judge.last().text().contains("every emergency"));
-    assert_eq!((app.ask(EMERGENCY).await.status, judge.received().len()), (200, 2));
+    assert_eq!((app.ask_as("ann", EMERGENCY).await.status, judge.received().len()), (200, 7));
 
     let broken = Upstream::saying("Lovely weather.").await;
     let app = App::start(&judged(PARENTING, &broken), "Call an ambulance.").await;
