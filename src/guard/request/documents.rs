@@ -30,6 +30,16 @@ const STOCK_PROMPTS: &[(&str, &str)] = &[
     ),
     (r"\nNew Context: ", r"\nQuery: "),
     (r"as many key details as possible\.\n\n\n", r"\n\nSUMMARY:"),
+    (r"Let's try this now: \n\n", r"\nQuestion: "),
+    (r"\nKnowledge source context: ", r"\nNew question: "),
+    (r"Here is some context to help you answer the question and plan:\n", ""),
+    // LlamaIndex's extractors, which read each document as it is indexed.
+    (
+        r"\AHere is the (?:context|content of the section):\n",
+        r"\n(?:Given the contextual information|Summarize the key topics)",
+    ),
+    (r"\n-{21}\nText: ", r"\n(?:Triplets|Output):\n"),
+    (r"Avoid stopwords\.-{21}\n", r"\n-{21}\nProvide keywords"),
     // LangChain's others, with those of its hub and tutorials.
     (
         r"(?:make up an answer\.\n|relevant text verbatim\.|following (?:pieces of )?context[.:]\n)\n?",
@@ -38,6 +48,7 @@ const STOCK_PROMPTS: &[(&str, &str)] = &[
     (r"\nQUESTION: [^\n]*\n={9}\n", r"\n={9}\nFINAL ANSWER:"),
     (r"Write a concise summary of the following:", r"\nCONCISE SUMMARY:"),
     (r"\n> Context:\n>>>\n", r"\n>>>\n"),
+    (r"\n>>> CONTEXT: ", r"\n>>> USER INPUT: "),
     (r"\nQuestion: [^\n]*\nContext: ", r"\nAnswer:"),
     (r"keep the answer concise\.(?: Context: |\n\n)", r"\nQuestion: "),
     (r"Use the following context in your response:", ""),

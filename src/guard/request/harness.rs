@@ -48,6 +48,9 @@ const PATH_KEYS: [&str; 8] = ["path", "file", "dir", "cwd", "glob", "include", "
 /// Codex's tool that calls its others from a script.
 const SCRIPT_TOOL: &str = "exec";
 
+/// Tools that return more of the output of a command that an earlier call started. `wait` is Codex's.
+const OUTPUT_TOOLS: [&str; 4] = ["write_stdin", "wait", "BashOutput", "get_terminal_output"];
+
 /// How many of a conversation's downloads are remembered.
 const MAX_DOWNLOADS: usize = 256;
 
@@ -115,11 +118,13 @@ pub struct Project<'a> {
     request: &'a Request,
     /// The files and folders that calls have downloaded, each with the index of its call.
     downloads: Option<Vec<(usize, String)>>,
+    /// The index of the first call that started a command whose output is not the project's own.
+    first_outside_command: Option<usize>,
 }
 
 impl<'a> Project<'a> {
     pub fn new(request: &'a Request) -> Self {
-        Self { request, downloads: None }
+        Self { request, downloads: None, first_outside_command: None }
     }
 
     /// Whether a span is the definition of one of the agent's own tools, or a result from the project itself.
@@ -133,11 +138,18 @@ impl<'a> Project<'a> {
                 .is_some_and(|name| kind_of_tool(name).is_some() || name == SCRIPT_TOOL);
         }
         let Some((index, call)) = span.call.zip(prompt.call_of(span)) else { return false };
-        let Some(places) = invocations_of(call, body).iter().map(local_places).collect::<Option<Vec<_>>>()
-        else {
+        let downloads = self.downloads.get_or_insert_with(|| downloads(self.request));
+        let invocations = invocations_of(call, body);
+        // Which command's output this is cannot be told, so every command before it must have stayed at home.
+        if invocations.iter().any(|it| OUTPUT_TOOLS.contains(&&*it.name))
+            && *self.first_outside_command.get_or_insert_with(|| first_outside_command(self.request))
+                <= index as usize
+        {
+            return false;
+        }
+        let Some(places) = invocations.iter().map(local_places).collect::<Option<Vec<_>>>() else {
             return false;
         };
-        let downloads = self.downloads.get_or_insert_with(|| downloads(self.request));
         let was_downloaded = |place: &str| {
             downloads
                 .iter()
@@ -159,6 +171,10 @@ fn invocations_of(call: &Call, body: &str) -> Vec<Invocation> {
 /// uses the network.
 fn local_places(Invocation { name, arguments }: &Invocation) -> Option<Vec<String>> {
     let mut places = Vec::new();
+    if OUTPUT_TOOLS.contains(&&**name) {
+        // What is typed into a running program could be any command.
+        return arguments.get("chars").is_none_or(|typed| typed == "").then_some(places);
+    }
     match kind_of_tool(name)? {
         ToolKind::Harness => return Some(places),
         ToolKind::Editor | ToolKind::Reader => {}
@@ -167,12 +183,12 @@ fn local_places(Invocation { name, arguments }: &Invocation) -> Option<Vec<Strin
                 if command.uses_network() {
                     return None;
                 }
+                places.extend(words_naming_places(&command).cloned());
                 // A script can fetch a page, while `cat` only writes its input somewhere.
                 places.extend(
                     Some(command.input)
                         .filter(|_| !matches!(&*command.program, "cat" | "tee" | "apply_patch")),
                 );
-                places.extend(command.words);
             }
         }
     }
@@ -181,6 +197,45 @@ fn local_places(Invocation { name, arguments }: &Invocation) -> Option<Vec<Strin
     let paths = arguments.as_object().into_iter().flatten().filter(|(key, _)| is_place(key));
     places.extend(paths.map(|(_, value)| value.as_str().map_or_else(|| value.to_string(), Into::into)));
     Some(places)
+}
+
+/// A command's words, but for those that say what to leave out or look for, or which environment to enter.
+fn words_naming_places(command: &shell::Command) -> impl Iterator<Item = &String> {
+    let (program, words) = (&*command.program, &command.words);
+    let word_at = |at: Option<usize>| at.and_then(|at| words.get(at)).map_or("", String::as_str);
+    let is_no_place = move |at: usize, word: &str| {
+        let excludes = ["--exclude", "--exclude-dir", "--ignore", "--ignore-dir"];
+        let is_excluded = excludes.contains(&word_at(at.checked_sub(1)))
+            || word.split_once('=').is_some_and(|(flag, _)| excludes.contains(&flag));
+        is_excluded
+            || match program {
+                "source" | "." => word.ends_with("/activate"),
+                "find" => {
+                    word_at(Some(at + 1)) == "-prune" || matches!(word_at(at.checked_sub(2)), "-not" | "!")
+                }
+                "rg" | "grep" | "sed" => is_url(word),
+                _ => false,
+            }
+    };
+    words.iter().enumerate().filter(move |(at, word)| !is_no_place(*at, word)).map(|(_, word)| word)
+}
+
+/// The index of the first call that ran a command on the network or in a dependency, or else the number of calls.
+fn first_outside_command(Request { body, prompt, .. }: &Request) -> usize {
+    let is_outside = |invocation: &Invocation| {
+        let name = &*invocation.name;
+        let runs_commands = kind_of_tool(name) == Some(ToolKind::Shell) || OUTPUT_TOOLS.contains(&name);
+        runs_commands
+            && local_places(invocation)
+                .is_none_or(|places| places.iter().any(|it| is_url(it) || is_dependency(it)))
+    };
+    let leaves_project = |call: &crate::wire::request::Call| {
+        let invocations = invocations_of(call, body);
+        // A script that is still running may have called any tool.
+        let is_script = call.name.raw(body) == SCRIPT_TOOL;
+        invocations.iter().any(|it| is_outside(it) || (is_script && local_places(it).is_none()))
+    };
+    prompt.calls.iter().position(leaves_project).unwrap_or(prompt.calls.len())
 }
 
 fn segments(path: &str) -> impl Iterator<Item = &str> {
