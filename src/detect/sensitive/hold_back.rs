@@ -14,10 +14,15 @@ use regex_automata::{
     nfa::thompson::{self, WhichCaptures},
     util::pool::Pool,
 };
-use regex_syntax::hir::{Hir, HirKind, Look, Repetition};
+use regex_syntax::hir::{Class, ClassBytes, ClassBytesRange, Hir, HirKind, Look, Repetition};
 
 /// Patterns are followed in groups: all that have no lead as one, and each of the others on its own.
 const MAX_GROUPS: usize = 16;
+/// The most that one thread's copy of an automaton may grow to. Prose fills under 2 MB; an automaton that outgrows
+/// its cache is rebuilt over and over, at twenty times the cost.
+const CACHE_BYTES: usize = 8 << 20;
+/// From this many rounds on, a repetition is not counted.
+const LONG_RUN: u32 = 5;
 
 pub struct HoldBack {
     /// Runs backwards, with one pattern for the prefixes of each group.
@@ -48,7 +53,8 @@ impl HoldBack {
                 members.push(Vec::new());
             }
             let group = if lead.is_some() { leads.len() } else { 0 };
-            members[group].push(prefixes(&relaxed(whole)));
+            let pattern = if lead.is_some() { without_alphabets(&relaxed(whole)) } else { relaxed(whole) };
+            members[group].push(prefixes(&pattern));
             groups.push(group);
         }
         assert!(members.len() <= MAX_GROUPS, "too many built-in patterns have a lead");
@@ -118,7 +124,12 @@ impl Automaton {
             .build_many_from_hir(patterns)
             .map_err(|cause| cause.to_string())?;
         let dfa = DFA::builder()
-            .configure(DFA::config().match_kind(MatchKind::All).skip_cache_capacity_check(true))
+            .configure(
+                DFA::config()
+                    .match_kind(MatchKind::All)
+                    .cache_capacity(CACHE_BYTES)
+                    .skip_cache_capacity_check(true),
+            )
             .build_from_nfa(nfa)
             .map_err(|cause| cause.to_string())?;
         let for_caches = dfa.clone();
@@ -165,8 +176,9 @@ fn optional(hir: Hir) -> Hir {
     Hir::repetition(Repetition { min: 0, max: Some(1), greedy: true, sub: Box::new(hir) })
 }
 
-/// A DFA cannot test Unicode word boundaries, so each becomes an ASCII test that it implies. The result
-/// matches a little more, which can only hold text longer.
+/// A pattern that matches a little more, which can only hold text longer. A DFA cannot test Unicode word
+/// boundaries, so each becomes an ASCII test that it implies. Long runs lose their least length, since counting
+/// the letters of every word would multiply the DFA's states past its cache.
 fn relaxed(hir: &Hir) -> Hir {
     let [start, end] = [Look::WordStartHalfAscii, Look::WordEndHalfAscii].map(Hir::look);
     match hir.kind() {
@@ -177,9 +189,39 @@ fn relaxed(hir: &Hir) -> Hir {
         HirKind::Capture(capture) => relaxed(&capture.sub),
         HirKind::Alternation(branches) => Hir::alternation(branches.iter().map(relaxed).collect()),
         HirKind::Concat(sequence) => Hir::concat(sequence.iter().map(relaxed).collect()),
-        HirKind::Repetition(repetition) => Hir::repetition(repetition.with(relaxed(&repetition.sub))),
+        HirKind::Repetition(repetition) => {
+            let is_long = repetition.min >= LONG_RUN || (repetition.min > 1 && repetition.max.is_none());
+            let min = if is_long { 1 } else { repetition.min };
+            // A bound on what matches nearly anything is what keeps a stream live.
+            let max = repetition.max.filter(|_| !is_long || !is_word_class(&repetition.sub));
+            Hir::repetition(Repetition { min, max, ..repetition.with(relaxed(&repetition.sub)) })
+        }
         HirKind::Empty | HirKind::Literal(_) | HirKind::Class(_) | HirKind::Look(_) => hir.clone(),
     }
+}
+
+/// Lets any byte above ASCII stand for any other in literals. Labels in many scripts would otherwise double the
+/// size of each state. It holds no more text back, since leads are then matched exactly.
+fn without_alphabets(hir: &Hir) -> Hir {
+    let widened = |byte: &u8| match byte.is_ascii() {
+        true => Hir::literal([*byte]),
+        false => Hir::class(Class::Bytes(ClassBytes::new([ClassBytesRange::new(0x80, 0xff)]))),
+    };
+    match hir.kind() {
+        HirKind::Literal(literal) => Hir::concat(literal.0.iter().map(widened).collect()),
+        HirKind::Alternation(branches) => Hir::alternation(branches.iter().map(without_alphabets).collect()),
+        HirKind::Concat(sequence) => Hir::concat(sequence.iter().map(without_alphabets).collect()),
+        HirKind::Repetition(repetition) => {
+            Hir::repetition(repetition.with(without_alphabets(&repetition.sub)))
+        }
+        _ => hir.clone(),
+    }
+}
+
+/// Whether `hir` is a class without a space, so that a run of it ends with the word.
+fn is_word_class(hir: &Hir) -> bool {
+    let HirKind::Class(Class::Unicode(class)) = hir.kind() else { return false };
+    class.iter().all(|range| range.start() > ' ' && range.end().is_ascii())
 }
 
 #[cfg(test)]

@@ -6,7 +6,10 @@ use std::sync::LazyLock;
 
 use regex::{Captures, Regex};
 
-use super::{samples::is_variable, spellings::can_guard};
+use super::{
+    samples::{is_placeholder, is_variable},
+    spellings::can_guard,
+};
 
 /// Each value costs a regex, and anyone who can send a system prompt can name many.
 const MAX_VALUES: usize = 6;
@@ -64,6 +67,8 @@ const NOT_VALUES: &[&str] = &[
     "unknown",
     "important",
     "the",
+    "string",
+    "uuid",
 ];
 
 fn compile(pattern: &str) -> Regex {
@@ -114,6 +119,8 @@ fn marked_value<'a>(prompt: &'a str, found: &Captures<'a>) -> Option<&'a str> {
     let is_usable = can_guard(value)
         && value.chars().count() >= 4
         && !is_variable(value)
+        && !is_placeholder(value)
+        && !value.contains("env.")
         && !NOT_VALUES.contains(&&*value.to_lowercase());
     (is_set_apart && is_value && is_secret && is_usable).then_some(value)
 }

@@ -38,9 +38,9 @@ pub(super) const ALL: &[Recogniser] = &[
             r"
             sk[-_]                          # OpenAI, Anthropic, OpenRouter, DeepSeek; ElevenLabs
           | AQ\. | gsk_ | xai- | pplx-      # Gemini, Groq, xAI, Perplexity
-          | hf_ | api_org_ | r8_ | nvapi-   # Hugging Face, Replicate, NVIDIA
+          | hf_ | r8_ | nvapi-              # Hugging Face, Replicate, NVIDIA
           | csk- | fw_ | tgp_v1_ | esecret_ # Cerebras, Fireworks, Together, Anyscale
-          | rpa_ | a[ks]- | e2b_ | key_     # RunPod, Modal, E2B, Cursor and Runway
+          | rpa_ | e2b_ | key_              # RunPod, E2B, Cursor and Runway
           | pcsk_ | pa- | jina_ | llx-      # Pinecone, Voyage, Jina, LlamaCloud
           | lsv2_ | ls__ | wandb_v1_        # LangSmith, Weights & Biases
           | tvly- | fc-                     # Tavily, Firecrawl
@@ -95,7 +95,7 @@ pub(super) const ALL: &[Recogniser] = &[
           | lin_(?:api|oauth)_ | ntn_ | secret_ | fig[du]_  # Linear, Notion, Figma
           | pat-(?:na|eu)[0-9]- | sl\.(?:u\.)? | CFPAT-     # HubSpot, Dropbox, Contentful
           | glsa_ | sntryu_ | NRAK- | phx_ | dt0c01\.       # Grafana, Sentry, New Relic, PostHog, Dynatrace
-          | SG\. | re_ | key- | xkeysib-                    # SendGrid, Resend, Mailgun, Brevo
+          | SG\. | re_ | xkeysib-                           # SendGrid, Resend, Brevo
         "
         ),
     ),
@@ -106,7 +106,7 @@ pub(super) const ALL: &[Recogniser] = &[
         r"(?x)\b(?:
             hooks\.slack\.com/(?:services|workflows|triggers)/[A-Za-z0-9/]{30,}
           | (?:ATATT|ATCTT|ATBB)[A-Za-z0-9_=-]{28,}         # Atlassian
-          | SK[a-f0-9]{32}\b                                # Twilio
+          | SK[a-f0-9]{32}\b | key-[a-z0-9]{32}\b           # Twilio, Mailgun
           | pat[A-Za-z0-9]{14}\.[a-f0-9]{64}                # Airtable
           | [MNO][TDjz][A-Za-z0-9]{22,24}\.[A-Za-z0-9_-]{6}\.[A-Za-z0-9_-]{27,} # Discord
         )",

@@ -46,7 +46,7 @@ pub(super) const ALL: &[Recogniser] = &[
             labels!(),
             r#"(?:\ \([A-Za-z\ ]+\))? (?:\ (?:for|of) (?:\ [A-Za-z0-9_.@'`-]+){1,4})?  # which one
             ["'`]? \]? (?:</[a-z]+>)?
-            (?: [\ \t]* (?: (?::\ ?&?[A-Za-z]+\ )? = | => | := | [|>] | </td>\s*<td> | \ - | 是 | 为 | は ) [\ \t]*
+            (?: [\ \t]* (?: (?::\ ?&?[A-Za-z]+\ )? = | => | := | [|>] | </td>[\ \n]*<td> | \ - | 是 | 为 | は ) [\ \t]*
               | (?: \ (?:is|was|to|es|est|ist) )? [\ \t]* : (?:</[a-z]+>)? [\ \t\r\n]* (?:```[a-z]*\n)?
               | \ (?:is|was|to|es|est|ist|is\ now|is\ set\ to) \ 
               | ,? [\ \t\r\n]+ "?value"? [:=] \ ?                                   # a pair of name and value

@@ -95,16 +95,22 @@ pub(super) fn is_random(value: &str) -> bool {
     value.split(|c: char| !c.is_ascii_alphanumeric()).any(is_random_run) && !is_wordy(value)
 }
 
-/// Whether most of the value can be pronounced, with few numbers and lone letters between, as in `sha256_fileHash2`.
+/// Whether most of the value can be pronounced, with few numbers and abbreviations between, as in `sha256_fileHash2`.
 pub(super) fn is_wordy(value: &str) -> bool {
-    let (mut in_words, mut total, mut numbers, mut lone_letters) = (0, 0, 0, 0);
+    let (mut in_words, mut total, mut numbers, mut abbreviations) = (0, 0, 0, 0);
+    let has_lower_case = value.bytes().any(|byte| byte.is_ascii_lowercase());
     for part in name_parts(value) {
-        total += part.len();
+        // One long number, as in `Ed25519PublicKey`, is part of the name.
+        let is_named_number = numbers == 0 && part.len() >= 3 && part[0].is_ascii_digit();
+        total += if is_named_number { 1 } else { part.len() };
         numbers += usize::from(part[0].is_ascii_digit());
-        lone_letters += usize::from(matches!(part, [letter] if letter.is_ascii_alphabetic()));
+        let is_capitals = has_lower_case && part.iter().all(u8::is_ascii_uppercase);
+        abbreviations += usize::from(is_capitals || matches!(part, [letter] if letter.is_ascii_alphabetic()));
         in_words += if is_word(part) { part.len() } else { 0 };
     }
-    in_words * 3 >= total * 2 && numbers.max(lone_letters) <= 1 + total / 16
+    // A longer name has room for its odd abbreviation.
+    let needed = if total < 14 { (total * 2).div_ceil(3) } else { (total * 3).div_ceil(4) };
+    in_words >= needed && numbers.max(abbreviations) <= 1 + total / 16
 }
 
 /// The numbers and the words of a name, in any of the usual cases.

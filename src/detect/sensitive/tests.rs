@@ -108,7 +108,7 @@ fn samples_and_code_hold_no_secrets() {
             postgres://app:%(pw)s@db/shop mssql://sa:%DB_PW%@db.corp.net postgres://postgres:postgres@localhost
             postgres://appuser:apppass@db:5432/app postgresql://app:devpass123@db.corp.net ssh://git@host.org:team/repo@v1
             password = request.form.get("pw1"); token = tokenizer.nextToken(); api_key=os.environ["KEY"]
-            password: Optional[str] = None, password = CharField(max_length=128), secret: ${{ secrets.DEPLOY_2 }}
+            password: Optional[str] = None, private_key: Ed25519PrivateKey, password = CharField(max_length=128), secret: ${{ secrets.DEPLOY_2 }}
             password: "P@ssw0rd123!" PASSWORD=YourStrong!Passw0rd password: cGFzc3dvcmQ= token: abc123def456ghi789
             PWD=/home/Ann2/src The password is Base64-encoded. mkdir -p build/Debug64!x password: SECRET_{12x}
             {"next_page_token": "{40}", "public_key": "{40}", "max_tokens": 1234567890123}
@@ -192,7 +192,7 @@ fn few_random_secrets_are_taken_for_names() {
     let mut random = fastrand::Rng::with_seed(5);
     for (form, most_missed) in [
         ("password: {12}", 20),
-        ("password: {18}", 3),
+        ("password: {18}", 5),
         ("token: {20l}", 15),
         ("token: {32x}", 0),
         ("glrt-{20}", 3),

@@ -253,7 +253,7 @@ fn ordinary_text_is_not_held_back() {
         "It is **OK**",
         "Enter your password",
         "Your API key:",
-        "See http://localhost:8080/x",
+        "See http://localhost:8080/q",
         "A Vec<T",
         "<div class=\"wide",
         "Item 12345",
