@@ -1,12 +1,19 @@
 //! `promptgate scan`.
 
+mod output;
+mod parts;
+mod paths;
+mod walk;
+
 use std::{
     io::{self, IsTerminal, Write},
+    path::PathBuf,
     process::ExitCode,
 };
 
 use serde::Deserialize;
 
+use self::output::Format;
 use super::inspector::LocalInspector;
 use crate::{
     config::{Config, Role, text_lines, with_likely_cause},
@@ -25,9 +32,21 @@ pub struct Args {
     /// The text [default: standard input]
     #[arg(conflicts_with = "jsonl")]
     text: Option<String>,
-    /// Whose text it is: user, tool, system, assistant, output or arguments
-    #[arg(long, default_value = "user")]
-    role: Role,
+    /// Scan files and folders: documents, skills, and saved answers to MCP's tools/list
+    #[arg(long, value_name = "PATH", num_args = 1.., conflicts_with_all = ["text", "jsonl"])]
+    path: Vec<PathBuf>,
+    /// With --path, leave out the files and folders whose name or path matches, such as '*.png'
+    #[arg(long, value_name = "PATTERN", requires = "path")]
+    exclude: Vec<String>,
+    /// With --path: text, json or sarif [default: text]
+    #[arg(long, requires = "path")]
+    format: Option<Format>,
+    /// The same as --format json
+    #[arg(long, requires = "path", conflicts_with = "format")]
+    json: bool,
+    /// Whose text it is: user, tool, system, assistant, output or arguments [default: user, or tool with --path]
+    #[arg(long)]
+    role: Option<Role>,
     /// Read {"text": ..., "role": ...} lines on standard input, and write one line of JSON for each
     #[arg(long)]
     jsonl: bool,
@@ -43,7 +62,7 @@ pub struct Args {
     /// Do not ask the judge or the remote classifier
     #[arg(long)]
     offline: bool,
-    /// Exit with status 3 if a text is blocked
+    /// Exit with status 3 if a text is blocked, or else with 1 if a file is not text
     #[arg(long)]
     fail: bool,
 }
@@ -58,6 +77,22 @@ struct Line {
 
 pub fn run(args: Args, config: &Config) -> Result<ExitCode, BoxError> {
     let local = LocalInspector::new(config, args.app.as_deref(), args.offline)?;
+    if !args.path.is_empty() {
+        let options = paths::Options {
+            paths: &args.path,
+            exclude: &args.exclude,
+            format: if args.json { Format::Json } else { args.format.unwrap_or(Format::Text) },
+            template: TextQuery {
+                text: "",
+                role: args.role.unwrap_or(Role::Tool),
+                tool: args.tool.as_deref(),
+                is_definition: args.definition,
+            },
+            max_bytes: config.root.server.max_body.0,
+            fail: args.fail,
+        };
+        return paths::run(&local, &options);
+    }
     let (mut out, mut blocked) = (io::stdout().lock(), false);
     if args.jsonl {
         let mut bad_lines = 0;
@@ -92,7 +127,7 @@ pub fn run(args: Args, config: &Config) -> Result<ExitCode, BoxError> {
         };
         let query = TextQuery {
             text: &text,
-            role: args.role,
+            role: args.role.unwrap_or(Role::User),
             tool: args.tool.as_deref(),
             is_definition: args.definition,
         };
@@ -100,7 +135,7 @@ pub fn run(args: Args, config: &Config) -> Result<ExitCode, BoxError> {
         blocked = report.action == Outcome::Block;
         let colour = out.is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
         show(&mut out, &text, &report, colour)?;
-        if !matches!(args.role, Role::Output | Role::Arguments) {
+        if !matches!(query.role, Role::Output | Role::Arguments) {
             writeln!(out, "\n{}", local.inspector.guard().explain(query).trim_end())?;
         }
     }
@@ -118,7 +153,7 @@ fn scan_line(local: &LocalInspector, line: &str, args: &Args) -> Result<Report, 
     let Line { role, tool, kind } = serde_json::from_str(line)?;
     let query = TextQuery {
         text: &text,
-        role: role.unwrap_or(args.role),
+        role: role.or(args.role).unwrap_or(Role::User),
         tool: tool.as_deref().or(args.tool.as_deref()),
         is_definition: args.definition || kind.is_some_and(|kind| kind == "definition"),
     };
