@@ -50,7 +50,9 @@ pub struct Admin {
 impl Admin {
     /// Takes the token from `PROMPTGATE_ADMIN_TOKEN`, or makes one. `secure` says that the listener has TLS.
     pub fn new(gateway: Arc<Gateway>, secure: bool) -> Self {
-        let access = Access::new(std::env::var("PROMPTGATE_ADMIN_TOKEN").ok().as_deref(), secure);
+        let configured = std::env::var("PROMPTGATE_ADMIN_TOKEN").ok();
+        let access = Access::new(configured.as_deref(), secure);
+        access.generated().or(configured.as_deref()).into_iter().for_each(|it| gateway.set_admin_token(it));
         Self { api: Api::new(gateway.clone()), gateway, access }
     }
 

@@ -135,6 +135,16 @@ impl ClientKeys {
         Ok(Self(keys.split([',', ' ', '\n', '\r', '\t']).filter(|key| !key.is_empty()).map(sha256).collect()))
     }
 
+    pub fn only(key: &str) -> Self {
+        Self(HashSet::from([sha256(key)]))
+    }
+
+    /// Whether any key header holds one of the keys.
+    pub fn is_presented(&self, headers: &HeaderMap) -> bool {
+        let values = KEY_HEADERS.into_iter().flat_map(|name| headers.get_all(name));
+        values.take(MAX_KEYS).any(|value| self.0.contains(&sha256(without_scheme(value))))
+    }
+
     pub fn accepts(&self, key: &Key) -> bool {
         self.0.contains(&key.digest)
     }

@@ -73,6 +73,7 @@ codes! {
     ResponseRejected = 400 "response_rejected" Policy Futile,
     InvalidRequest = 400 "invalid_request" Client Futile,
     InvalidClientKey = 401 "invalid_client_key" Client Futile,
+    AdminTokenRequired = 401 "admin_token_required" Client Futile,
     AddressDenied = 403 "address_denied" Client Futile,
     OriginDenied = 403 "origin_denied" Client Futile,
     NotInspected = 403 "not_inspected" Client Futile,

@@ -9,7 +9,7 @@ use arc_swap::ArcSwap;
 use http::HeaderValue;
 use tokio::sync::Semaphore;
 
-use super::{body::Budget, headers, policies::Policies};
+use super::{body::Budget, caller::ClientKeys, headers, policies::Policies, recent_calls::RecentCalls};
 use crate::{
     audit::{Audit, Trouble},
     config::{Config, ConfigError, Problem},
@@ -39,6 +39,8 @@ pub struct Gateway {
     pub(super) requests: Arc<Semaphore>,
     /// Our `Via` entry, by which a request that comes round again is known.
     pub(super) via: HeaderValue,
+    pub(super) admin_token: OnceLock<ClientKeys>,
+    pub(super) recent_calls: RecentCalls,
     ready: AtomicBool,
 }
 
@@ -73,8 +75,15 @@ impl Gateway {
                 config.root.server.max_connections.min(Semaphore::MAX_PERMITS),
             )),
             via: headers::own_value(&format!("1.1 promptgate-{:012x}", fastrand::u64(..1 << 48))),
+            admin_token: OnceLock::new(),
+            recent_calls: RecentCalls::new(),
             ready: AtomicBool::new(true),
         })
+    }
+
+    /// Makes the admin token known to the guard API.
+    pub fn set_admin_token(&self, token: &str) {
+        self.admin_token.get_or_init(|| ClientKeys::only(token.trim()));
     }
 
     pub fn policies(&self) -> Arc<Policies> {

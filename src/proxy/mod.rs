@@ -2,12 +2,15 @@
 
 mod body;
 mod caller;
+mod dispatch;
 mod error;
 mod gateway;
+mod guard_api;
 mod headers;
 mod phases;
 mod policies;
 mod provider;
+mod recent_calls;
 mod record;
 mod secrets;
 mod server;
@@ -15,8 +18,8 @@ mod upstream;
 
 pub use self::{
     body::Body,
+    dispatch::handle,
     gateway::Gateway,
-    phases::handle,
     policies::{App, Policies},
     server::{listener::Listener, watchdog::Peer},
 };

@@ -85,6 +85,7 @@ struct Tally {
     billable: Option<usize>,
     consumption: Consumption,
     status: Option<u16>,
+    is_dry_run: bool,
 }
 
 impl Record {
@@ -125,6 +126,21 @@ impl Record {
     /// The end user. A header beats the ids in the body.
     pub fn user(&self) -> Option<&str> {
         self.identity.caller.user.as_deref().or_else(|| self.declared()?.user.as_deref())
+    }
+
+    /// Whether this is a call to the guard API with the admin token, which opens no other route of this listener.
+    pub fn is_from_admin(&self, headers: &HeaderMap) -> bool {
+        matches!(self.operation(), Some(Operation::Guard(_)))
+            && self.gateway.admin_token.get().is_some_and(|token| token.is_presented(headers))
+    }
+
+    /// Nothing of this request will be written.
+    pub fn make_dry_run(&self) {
+        self.tally().is_dry_run = true;
+    }
+
+    pub fn is_dry_run(&self) -> bool {
+        self.tally().is_dry_run
     }
 
     pub fn hold_slot(&self, slot: OwnedSemaphorePermit) {
@@ -289,6 +305,9 @@ impl Journal for Record {
 impl Drop for Record {
     fn drop(&mut self) {
         let mut tally = std::mem::take(self.tally.get_mut().unwrap_or_else(PoisonError::into_inner));
+        if tally.is_dry_run {
+            return;
+        }
         let (gateway, app, trace) = (&self.gateway, self.app(), &self.trace);
         let status = tally.status.unwrap_or(CLIENT_GONE);
         self.spend(&tally);
@@ -297,7 +316,7 @@ impl Drop for Record {
         let (provider, generation) = self.identity.dialect.api().gen_ai_names();
         let operation = match self.operation() {
             Some(Operation::Embed) => Some("embeddings"),
-            Some(Operation::Relay) | None => None,
+            Some(Operation::Relay | Operation::Guard(_)) | None => None,
             Some(_) => Some(generation),
         };
         let model = self.declared().and_then(|declared| declared.model.as_deref());

@@ -23,6 +23,19 @@ pub enum Operation {
     Embed,
     /// There is no prompt to guard.
     Relay,
+    /// The gateway answers by itself, and calls no upstream.
+    Guard(GuardRoute),
+}
+
+/// The routes of the guard API.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum GuardRoute {
+    Scan,
+    LiteLlm,
+    Portkey,
+    OpenApi,
+    /// A mistake in the path or the method, which must not be relayed as some provider's route.
+    Unknown,
 }
 
 impl Endpoint {
@@ -30,9 +43,9 @@ impl Endpoint {
         Self { methods, pattern, operation }
     }
 
-    /// The pattern's segments below `/v1`.
+    /// The pattern's segments below `/v1` or `/beta`.
     pub fn words(&self) -> impl Iterator<Item = &'static str> + use<> {
-        self.pattern["/v1/".len()..].split('/')
+        self.pattern.split('/').skip(2)
     }
 
     pub fn matches(&self, method: &str, segments: &[impl AsRef<str>]) -> bool {
@@ -53,8 +66,8 @@ impl Endpoint {
 }
 
 impl Operation {
-    /// Whether the provider charges tokens for it.
+    /// Whether the provider charges tokens for it, or for a reply that is shown to it.
     pub fn is_billed(self) -> bool {
-        matches!(self, Self::Generate | Self::Compact | Self::Embed)
+        matches!(self, Self::Generate | Self::Compact | Self::Embed | Self::Guard(_))
     }
 }

@@ -7,13 +7,26 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_perc
 
 use super::{
     Dialect,
-    endpoint::{Endpoint, Operation},
+    endpoint::{Endpoint, GuardRoute, Operation},
 };
 
 const ESCAPED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~').remove(b':').remove(b'@');
 
-/// The endpoints that belong to no dialect.
+const ANY_METHOD: &[&str] = &["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
+const LITELLM: &str = "/beta/litellm_basic_guardrail_api";
+
+/// The gateway's own endpoints.
+const GUARD_API: &[Endpoint] = &[
+    Endpoint::new(&["POST"], "/v1/promptgate/scan", Operation::Guard(GuardRoute::Scan)),
+    Endpoint::new(&["POST"], "/v1/promptgate/portkey", Operation::Guard(GuardRoute::Portkey)),
+    Endpoint::new(&["POST"], LITELLM, Operation::Guard(GuardRoute::LiteLlm)),
+    Endpoint::new(&["GET", "HEAD"], "/v1/promptgate/openapi.json", Operation::Guard(GuardRoute::OpenApi)),
+    Endpoint::new(ANY_METHOD, "/v1/promptgate/*", Operation::Guard(GuardRoute::Unknown)),
+    Endpoint::new(ANY_METHOD, LITELLM, Operation::Guard(GuardRoute::Unknown)),
+];
+
+/// The providers' endpoints that belong to no dialect.
 const RELAYED: &[Endpoint] = &[
     Endpoint::new(&["GET", "HEAD", "DELETE"], "/v1/models/*", Operation::Relay),
     Endpoint::new(&["POST"], "/v1/embeddings", Operation::Embed),
@@ -85,7 +98,7 @@ impl Route {
 
         let tables = Dialect::ALL.into_iter().map(|dialect| (Some(dialect), dialect.api().endpoints()));
         let (dialect, endpoint) = tables
-            .chain([(None, RELAYED)])
+            .chain([(None, GUARD_API), (None, RELAYED)])
             .find_map(|(dialect, table)| {
                 Some((dialect, Some(table.iter().find(|it| it.matches(method.as_str(), rest))?)))
             })
@@ -101,7 +114,8 @@ impl Route {
             }
         }
         let outside_api = start == 0 && endpoint.is_none() && !azure;
-        let path = if outside_api { tail.clone() } else { ["/v1", &tail].concat() };
+        let version = if endpoint.is_some_and(|it| it.pattern == LITELLM) { "/beta" } else { "/v1" };
+        let path = if outside_api { tail.clone() } else { [version, &tail].concat() };
         let target = match deployment {
             Some(name) => format!("/openai/deployments/{}{tail}", utf8_percent_encode(name, ESCAPED)),
             None if azure => format!("/openai{tail}"),

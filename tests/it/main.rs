@@ -24,6 +24,7 @@ mod commands;
 mod detection;
 mod docs;
 mod example_apps;
+mod guard_api;
 mod hardening;
 mod judge;
 mod limits;

@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// A request that has passed the limits that need no body: one permit for each key that it presented.
-pub(super) struct Admission(Vec<Permit>);
+pub(in crate::proxy) struct Admission(Vec<Permit>);
 
 /// One key's standing with the limiter.
 struct Account<'a> {
@@ -27,7 +27,7 @@ struct Account<'a> {
     strikes: Cow<'a, Strikes>,
 }
 
-pub(super) fn check_caller(record: &Record, head: &Parts) -> Result<(), Failure> {
+pub(in crate::proxy) fn check_caller(record: &Record, head: &Parts) -> Result<(), Failure> {
     let (app, caller, headers) = (record.app(), &record.identity.caller, &head.headers);
     let (callers, via) = (&app.settings.callers, record.gateway.via.as_bytes());
     if headers.get_all(header::VIA).iter().any(|line| memchr::memmem::find(line.as_bytes(), via).is_some()) {
@@ -42,7 +42,7 @@ pub(super) fn check_caller(record: &Record, head: &Parts) -> Result<(), Failure>
         return Err(Code::InvalidRequest.because("the request has too many API key headers"));
     }
     match &app.client_keys {
-        Some(keys) if !keys.accepts(&caller.key) => {
+        Some(keys) if !keys.accepts(&caller.key) && !record.is_from_admin(headers) => {
             return Err(Code::InvalidClientKey.because("the API key is not one that this gateway issued"));
         }
         // Any page that the operator visits can make their browser post to this address.
@@ -64,7 +64,7 @@ pub(super) fn check_caller(record: &Record, head: &Parts) -> Result<(), Failure>
     Ok(())
 }
 
-pub(super) async fn before_body(record: &Record) -> Result<Admission, Failure> {
+pub(in crate::proxy) async fn before_body(record: &Record) -> Result<Admission, Failure> {
     let mut permits = Vec::new();
     for Account { caller, limits, strikes } in accounts(record) {
         let admitted = record.gateway.limiter.admit_before_body(&caller, &limits, &strikes).await;
@@ -74,7 +74,10 @@ pub(super) async fn before_body(record: &Record) -> Result<Admission, Failure> {
 }
 
 /// Applies the limits by an end user whom the body has named.
-pub(super) async fn after_body(record: &Record, Admission(mut permits): Admission) -> Result<(), Failure> {
+pub(in crate::proxy) async fn after_body(
+    record: &Record,
+    Admission(mut permits): Admission,
+) -> Result<(), Failure> {
     let _span = record.trace.phase(Phase::Admit);
     for (Account { caller, limits, strikes }, permit) in accounts(record).zip(&mut permits) {
         let admitted = record.gateway.limiter.admit_after_body(permit, &caller, &limits, &strikes).await;

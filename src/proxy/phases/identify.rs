@@ -24,7 +24,7 @@ use crate::{
 };
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Handling {
+pub(in crate::proxy) enum Handling {
     /// The prompt is inspected, and the reply checked.
     Prompt,
     /// There is no prompt, but the reply is checked.
@@ -35,7 +35,7 @@ pub(super) enum Handling {
     Tunnel,
 }
 
-pub(super) fn identify(gateway: &Gateway, peer: &Peer, head: &Parts) -> Identity {
+pub(in crate::proxy) fn identify(gateway: &Gateway, peer: &Peer, head: &Parts) -> Identity {
     let (app, route) = resolve(&gateway.policies.load(), head);
     let dialect = route
         .as_ref()
@@ -72,7 +72,7 @@ fn resolve(policies: &Policies, head: &Parts) -> (Arc<App>, Result<Route, Failur
 }
 
 /// Refuses what cannot be inspected, unless the policy lets it pass.
-pub(super) fn handling(record: &Record, route: &Route, head: &Parts) -> Result<Handling, Failure> {
+pub(in crate::proxy) fn handling(record: &Record, route: &Route, head: &Parts) -> Result<Handling, Failure> {
     if head.method == Method::CONNECT {
         return Err(Code::InvalidRequest.because("promptgate is an API's base URL, not a forward proxy"));
     }
@@ -87,7 +87,7 @@ pub(super) fn handling(record: &Record, route: &Route, head: &Parts) -> Result<H
         );
     }
     let handling = match route.operation() {
-        Some(Operation::Generate | Operation::Compact | Operation::CountTokens) => {
+        Some(Operation::Generate | Operation::Compact | Operation::CountTokens | Operation::Guard(_)) => {
             return Ok(Handling::Prompt);
         }
         Some(Operation::Fetch) => return Ok(Handling::StoredAnswer),

@@ -9,7 +9,7 @@ use super::{admit, identify::pass_uninspected, read::Parsed};
 use crate::{
     config::PassOrRefuse,
     guard::{Client, Decision, Guard, RequestContext},
-    inspect::Environment,
+    inspect::{Environment, Journal},
     limits::Fingerprint,
     proxy::{
         Body,
@@ -39,9 +39,13 @@ impl AsRef<[u8]> for SharedBody {
 pub(super) async fn inspect<'a>(
     record: &'a Arc<Record>,
     headers: &HeaderMap,
-    parsed: Parsed,
+    Parsed { request, scratch }: Parsed,
 ) -> Result<Inspected<'a>, Failure> {
-    let (guard, decision) = decide(record, headers, parsed).await?;
+    let client = Client { headers, is_loopback: record.identity.caller.address.is_loopback() };
+    let guard = record.app().inspector.guard_for(client, &request);
+    let decision = decide(record, guard, request, record.clone()).await?;
+    drop(scratch);
+    update_strikes(record, &decision).await;
     let Decision { refusal, mut splices, hardening, context, .. } = decision;
     if let Some(refusal) = refusal {
         return Err(Code::PromptRejected.because(refusal.message));
@@ -52,31 +56,33 @@ pub(super) async fn inspect<'a>(
     Ok(Inspected { body, guard, context })
 }
 
-/// Inspects a request, and gives its caller a strike or clears their strikes.
-pub(super) async fn decide<'a>(
-    record: &'a Arc<Record>,
-    headers: &HeaderMap,
-    Parsed { request, scratch }: Parsed,
-) -> Result<(&'a Arc<Guard>, Decision), Failure> {
+/// Inspects a request. What is found goes to the `journal`.
+pub(in crate::proxy) async fn decide(
+    record: &Record,
+    guard: &Arc<Guard>,
+    request: Request,
+    journal: Arc<impl Journal>,
+) -> Result<Decision, Failure> {
     let (app, request) = (record.app(), Arc::new(request));
     if request.prompt.token_ids {
         let may_pass = app.settings.unread.token_ids == PassOrRefuse::Pass;
         pass_uninspected(record, "a prompt given as token ids".into(), may_pass, "token_ids = \"pass\"")?;
     }
     record.trace_prompt(|| request.prompt.newest_text(&request.body));
-    let guard = app
-        .inspector
-        .guard_for(Client { headers, is_loopback: record.identity.caller.address.is_loopback() }, &request);
     let environment = Environment { worker: record.worker(), trace: Some(&record.trace) };
-    let decision = app.inspector.inspect(guard, request.clone(), record.clone(), environment).await;
-    drop(scratch);
-    let score = decision.context.assessment.score;
-    record.note_verdict(guard.profile(), score);
+    let decision = app.inspector.inspect(guard, request, journal, environment).await;
+    record.note_verdict(guard.profile(), decision.context.assessment.score);
+    Ok(decision)
+}
 
+/// Gives the caller a strike for a refusal, or clears their strikes for a clean prompt.
+pub(in crate::proxy) async fn update_strikes(record: &Record, decision: &Decision) {
+    let (app, score) = (record.app(), decision.context.assessment.score);
     match &decision.refusal {
         Some(refusal) if refusal.offending_spans.is_empty() => {}
         Some(refusal) => {
             let (spans, lockout) = (refusal.offending_spans.clone(), refusal.lockout);
+            let request = decision.context.request.clone();
             let text = record.worker().run(request.body.len(), move || {
                 Fingerprint::of(
                     spans.iter().map(|span| request.prompt.spans[*span].text(&request.body).into_owned()),
@@ -92,5 +98,4 @@ pub(super) async fn decide<'a>(
         }
         None => {}
     }
-    Ok((guard, decision))
 }

@@ -2,54 +2,29 @@
 //!
 //! Each phase takes what the ones before it returned. They share only the [`Record`], to which they report.
 
-mod admit;
+pub(super) mod admit;
 mod forward;
-mod identify;
-mod inspect;
-mod read;
+pub(super) mod identify;
+pub(super) mod inspect;
+pub(super) mod read;
 mod relay;
-mod respond;
+pub(super) mod respond;
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Instant};
 
-use http::{Request, Response, request::Parts};
-use hyper::body::{Body as _, Incoming};
+use http::{Response, request::Parts};
+use hyper::body::Incoming;
 
 use self::identify::Handling;
 use super::{
-    Body, Gateway, Peer,
+    Body, Peer,
     error::Failure,
     record::{Declared, Record},
-    upstream::next_data,
 };
 use crate::wire::route::Route;
 
-/// How long the rest of a refused upload is read and thrown away. Closing on a client that is still sending
-/// would reset the connection before it could read the reason.
-const LINGER: Duration = Duration::from_secs(5);
-
-/// Answers one request. Dropping the future, or the response's body, cancels the upstream call.
-pub async fn handle(gateway: Arc<Gateway>, peer: Peer, request: Request<Incoming>) -> Response<Body> {
-    let (head, body) = request.into_parts();
-    let identity = identify::identify(&gateway, &peer, &head);
-    let record = Record::open(gateway, identity, &head.headers);
-    let mut upload = Some(body);
-    let mut response = serve(&record, &peer, head, &mut upload).await.unwrap_or_else(|failure| {
-        if let Some(mut rest) = upload.filter(|body| !body.is_end_stream()) {
-            let discard = async move { while let Ok(Some(_)) = next_data(&mut rest).await {} };
-            tokio::spawn(tokio::time::timeout(LINGER, discard));
-        }
-        respond::refusal(&record, &failure)
-    });
-    record.stamp(&mut response);
-    response
-}
-
 /// `upload` is taken by whoever relays it; otherwise it is left for the caller to drain.
-async fn serve(
+pub(super) async fn serve(
     record: &Arc<Record>,
     peer: &Peer,
     head: Parts,

@@ -20,19 +20,23 @@ const BYTES_PER_COMMA: usize = 48;
 /// Smaller bodies are parsed at once and one at a time, so what their parsing holds is not counted.
 const COUNTED_FROM: usize = 128 << 10;
 /// What a scan and its edits hold: so many times the longest text, and so many times all of the text.
-const SCAN_FACTOR: usize = 4;
+pub(in crate::proxy) const SCAN_FACTOR: usize = 4;
 const EDIT_FACTOR: usize = 1;
 
 /// A decoded body. Its phase goes on until it is parsed.
-pub(super) struct Received(Held<Vec<u8>>, PhaseSpan);
+pub(in crate::proxy) struct Received(pub Held<Vec<u8>>, pub PhaseSpan);
 
-pub(super) struct Parsed {
+pub(in crate::proxy) struct Parsed {
     pub request: Request,
     /// The memory that inspecting it may take.
     pub scratch: Reservation,
 }
 
-pub(super) async fn receive(record: &Record, head: &Parts, body: &mut Incoming) -> Result<Received, Failure> {
+pub(in crate::proxy) async fn receive(
+    record: &Record,
+    head: &Parts,
+    body: &mut Incoming,
+) -> Result<Received, Failure> {
     let span = record.trace.phase(Phase::Read);
     let codings =
         Codings::of(&head.headers).map_err(|cause| Code::UnsupportedEncoding.because(cause.to_string()))?;
@@ -78,7 +82,16 @@ pub(super) async fn parse(
         wants_stream: prompt.stream,
         previous_response: std::mem::take(&mut prompt.previous_response),
     });
+    with_scratch(record, request, reservation)
+}
 
+/// Ties a request to the `reservation` that it was parsed under, and reserves what inspecting it takes.
+pub(in crate::proxy) fn with_scratch(
+    record: &Record,
+    mut request: Request,
+    reservation: Reservation,
+) -> Result<Parsed, Failure> {
+    let prompt = &request.prompt;
     let longest = prompt.spans.iter().map(Span::bytes).max().unwrap_or(0);
     let needed = longest * SCAN_FACTOR + prompt.text_bytes() * EDIT_FACTOR;
     record.gateway.budget.check_fits(reservation.bytes() + needed)?;
@@ -88,18 +101,26 @@ pub(super) async fn parse(
     Ok(Parsed { request, scratch })
 }
 
-fn parse_held(
-    dialect: Dialect,
+/// A JSON body as text, with room reserved for parsing it.
+pub(in crate::proxy) fn into_text(
     Held { data, mut reservation }: Held<Vec<u8>>,
-) -> Result<(Request, Reservation), Failure> {
+) -> Result<Held<String>, Failure> {
     if data.len() >= COUNTED_FROM {
         // Commas inside strings are counted too, so the estimate is capped at what the densest JSON needs.
         let values = memchr::memchr_iter(b',', &data).count() * BYTES_PER_COMMA;
         reservation.resize(data.len() + values.min(data.len() * 8))?;
     }
-    let body = String::from_utf8(data).map_err(|cause| {
+    let data = String::from_utf8(data).map_err(|cause| {
         Code::InvalidRequest.because(format!("the request body is not valid UTF-8: {cause}"))
     })?;
+    Ok(Held { data, reservation })
+}
+
+pub(in crate::proxy) fn parse_held(
+    dialect: Dialect,
+    body: Held<Vec<u8>>,
+) -> Result<(Request, Reservation), Failure> {
+    let Held { data: body, mut reservation } = into_text(body)?;
     let request = Request::parse(dialect, body)?;
     // Many tiny messages take more room as spans than as text.
     reservation.resize(request.body.len() + request.prompt.spans.len() * 2 * size_of::<Span>())?;

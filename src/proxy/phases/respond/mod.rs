@@ -11,8 +11,9 @@ use bytes::Bytes;
 use http::{Response, header};
 use hyper::body::Body as _;
 
+pub(in crate::proxy) use self::refusal::refusal;
+pub(super) use self::source::uninspected;
 use self::{recorded::Recorded, source::Source};
-pub(super) use self::{refusal::refusal, source::uninspected};
 use crate::{
     guard::{
         Guard, RequestContext,
