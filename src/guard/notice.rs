@@ -7,6 +7,9 @@ pub const PASSAGE: &str =
 /// Replaces an earlier message that would be blocked.
 pub const HISTORY: &str = "[message withheld by the security gateway]";
 
+/// Stands for a text of which sanitising has left nothing, since some APIs refuse a blank one.
+pub const EMPTIED: &str = "[removed]";
+
 /// Replaces a secret, or the match of a rule that redacts.
 pub const REDACTED: &str = "[REDACTED]";
 

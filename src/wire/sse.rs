@@ -71,6 +71,9 @@ impl<'a> Event<'a> {
                     None => first = Some(at + 5..end),
                     Some(_) => more.push(at + 5..end),
                 }
+            } else if line.starts_with("error:") && first.is_none() {
+                // llama.cpp reports a failure in a field of its own.
+                (name, first) = ("error", Some(at + 6..end));
             } else {
                 match line.split_once(':').unwrap_or((line, "")) {
                     ("event", value) => name = value.trim(),
@@ -105,7 +108,7 @@ pub fn write(data: &serde_json::Value) -> String {
 /// Whether a body that starts with these bytes is an event stream; `None` if more must be seen.
 pub fn looks_like_stream(start: &[u8]) -> Option<bool> {
     let start = start.strip_prefix("\u{feff}".as_bytes()).unwrap_or(start).trim_ascii_start();
-    let openings: [&[u8]; 5] = [b"data:", b"event:", b":", b"id:", b"retry:"];
+    let openings: [&[u8]; 6] = [b"data:", b"error:", b"event:", b":", b"id:", b"retry:"];
     if openings.iter().any(|opening| start.starts_with(opening)) {
         return Some(true);
     }

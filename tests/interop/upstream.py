@@ -144,6 +144,8 @@ class Handler(BaseHTTPRequestHandler):
 
     def do_POST(self) -> None:
         request = json.loads(self.rfile.read(int(self.headers["content-length"])))
+        if reply := self.headers["x-scripted-reply"]:
+            return self.send_whole(json.loads(reply))
         model, result = request["model"], tool_result(request)
         is_slow = model.startswith("slow")
         is_call = model == "tools" and result is None
@@ -170,6 +172,13 @@ class Handler(BaseHTTPRequestHandler):
         for piece in pieces[:8] if model == "cut" else [*pieces, ""]:
             time.sleep(0.02 if is_slow else 0)
             self.wfile.write(f"{len(piece):x}\r\n{piece}\r\n".encode())
+
+    def send_whole(self, body: str) -> None:
+        self.send_response(200)
+        self.send_header("content-type", "application/json" if body.startswith("{") else "text/event-stream")
+        self.send_header("content-length", str(len(body.encode())))
+        self.end_headers()
+        self.wfile.write(body.encode())
 
     def log_message(self, format: str, *args: Any) -> None:
         pass

@@ -1,5 +1,8 @@
 //! Replies that no recording covers, and the odd corners where providers put text.
 
+mod edits;
+mod unknown_fields;
+
 use serde_json::{Value, json};
 
 use crate::support::{Api::*, *};
@@ -141,6 +144,8 @@ async fn text_in_any_corner_of_a_reply_is_checked() {
             json!({"choices": [], "search_results": [{"snippet": leak}], "next_year": {"field": leak}}),
         ),
         (Chat, 200, message(json!(leak))),
+        (Chat, 200, message(json!({"tool_calls": [leak]}))),
+        (Responses, 200, json!({"output": [leak]})),
         (Chat, 200, message(json!({"content": [leak], "audio": leak, "reasoning_details": leak}))),
         (Chat, 200, json!({"choices": [leak], "signature": leak})),
         (Chat, 400, json!({"error": {"code": "tool_use_failed", "failed_generation": leak}})),
@@ -236,12 +241,4 @@ async fn an_image_that_the_user_wrote_passes_unless_the_model_adds_to_it() {
             assert_eq!(api.text_of(&answer), expected);
         }
     }
-}
-
-#[tokio::test]
-async fn a_finish_reason_on_every_chunk_does_not_hide_a_match() {
-    let rig = Rig::start("").await;
-    let chunk = |text| json!({"index": 0, "delta": {"content": text}, "finish_reason": "stop"});
-    let answer = rig.relay("", Chat, true, chat_stream(["See ", "TICKET-", "123456."].map(chunk))).await;
-    assert_eq!(Chat.text_of(&answer), "See [REDACTED].");
 }

@@ -21,6 +21,7 @@ async fn routes_without_a_prompt_pass_and_those_that_hide_one_are_refused() {
         "GET /v1/models/org%2Fname:8b?verbose=1",
         "POST /v1/embeddings",
         "POST /v1/moderations",
+        "POST /v1/oauth/token",
         "POST /v1/audio/transcriptions",
         "POST /v1/images/generations",
         "POST /v1/files",

@@ -9,7 +9,10 @@
 
 use std::{collections::VecDeque, ops::Range};
 
-use super::{checks::matched::Match, conversation::Conversation, policy::Policy, search::ListProgress};
+use super::{
+    checks::matched::Match, citations::Citations, conversation::Conversation, policy::Policy,
+    search::ListProgress,
+};
 use crate::{
     detect::sensitive::decoded::Tail,
     wire::{
@@ -38,6 +41,7 @@ pub(super) struct Channel {
     /// Sorted and disjoint.
     pub edits: Vec<Splice>,
     pub waiting: VecDeque<Waiting>,
+    pub citations: Citations,
     enforcing: ListProgress,
     watching: ListProgress,
     /// How long the text was when each search last ran.
@@ -74,6 +78,7 @@ impl Channel {
             released: 0,
             edits: Vec::new(),
             waiting: VecDeque::new(),
+            citations: Citations::default(),
             enforcing: ListProgress::default(),
             watching: ListProgress::default(),
             searched: 0,

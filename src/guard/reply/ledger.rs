@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::{
     channel::Channel,
+    citations::Offset,
     conversation::Conversation,
     queue::Queue,
     search::{Hit, MAX_HITS},
@@ -13,6 +14,7 @@ use crate::{
     config::{Action, Role},
     event::{Direction, EventKind, Outcome},
     guard::{
+        notice::REDACTED,
         policy::Guard,
         record::{Flag, Recorder},
     },
@@ -21,6 +23,9 @@ use crate::{
         splice::{self, Splice},
     },
 };
+
+/// How many of an event's edits are searched for another of the same string.
+const RECENT: usize = 256;
 
 /// All that the channels of one reply share.
 pub(super) struct Ledger {
@@ -31,6 +36,17 @@ pub(super) struct Ledger {
 }
 
 impl Ledger {
+    /// Searches an open channel's new text, and settles what that releases.
+    pub fn settle(&mut self, channel: &mut Channel, is_idle: bool) {
+        let max_hold = self.guard.settings.reply.max_hold.0;
+        let found = channel.settle(&self.guard.reply, &mut self.conversation, max_hold, is_idle);
+        if found.gave_up {
+            let detail = "a possible match grew too long to follow; see `reply.max_hold`".into();
+            self.recorder.note(EventKind::NotInspected, Direction::Response, false, detail);
+        }
+        self.conclude(channel, &found.hits, "", false);
+    }
+
     /// Records hits, blocks if one says so, and settles the pieces that are now released.
     pub fn conclude(&mut self, channel: &mut Channel, hits: &[Hit], tool: &str, is_complete: bool) {
         let guard = &self.guard;
@@ -62,10 +78,46 @@ impl Ledger {
             let event = self.queue.get(piece.event);
             event.unsettled -= 1;
             if let Some(text) = edited {
-                event.splices.extend((channel.kind != Kind::Tokens).then(|| piece.place.replace(&text)));
+                let splice = piece.place.replace(&text);
+                // An unknown field is read in two ways. Where they disagree, nothing of the string is kept.
+                let is_same_place = |other: &&mut Splice| other.range == splice.range;
+                let other = (channel.kind == Kind::Unknown)
+                    .then(|| event.splices.iter_mut().rev().take(RECENT).find(is_same_place));
+                match other.flatten() {
+                    Some(other) if *other != splice => *other = piece.place.replace(REDACTED),
+                    None if channel.kind != Kind::Tokens => event.splices.push(splice),
+                    _ => {}
+                }
                 event.splices.extend(event.erasures[piece.erasures].iter_mut().map_while(Option::take));
             }
         }
+        if matches!(channel.kind, Kind::Answer | Kind::Prose) {
+            self.shift_citations(channel);
+        }
+    }
+
+    /// Holds the newest event until it is known where an offset into `channel` will point.
+    pub fn await_offset(&mut self, channel: &mut Channel, document: &str, piece: &Piece) {
+        let (event, place) = (self.queue.newest(), piece.text);
+        if let Ok(value) = place.raw(document).parse()
+            && matches!(channel.kind, Kind::Answer | Kind::Prose)
+        {
+            let text_length = channel.len();
+            channel.citations.waiting.push(Offset { event, place, value, text_length });
+            self.queue.get(event).unsettled += 1;
+        }
+    }
+
+    fn shift_citations(&mut self, channel: &mut Channel) {
+        let Channel { citations, text, base, released, edits, .. } = channel;
+        citations.count(text, *base, *released, edits);
+        let due = citations.waiting.partition_point(|offset| offset.text_length <= *released);
+        for Offset { event, place, value, .. } in &citations.waiting[..due] {
+            let (event, shifted) = (self.queue.get(*event), citations.shifted(*value));
+            event.unsettled -= 1;
+            event.splices.extend((shifted != *value).then(|| place.replace(&shifted.to_string())));
+        }
+        citations.waiting.drain(..due);
     }
 
     pub fn record(&mut self, channel: &Channel, hits: &[Hit], tool: &str, is_complete: bool) {

@@ -9,6 +9,7 @@ mod calls;
 mod channel;
 mod check;
 mod checks;
+mod citations;
 mod conversation;
 mod ledger;
 pub(super) mod policy;
@@ -16,6 +17,7 @@ mod queue;
 mod search;
 mod stop;
 mod stream;
+mod unknown;
 mod validator;
 
 pub(super) use self::check::{CheckedText, check_text};

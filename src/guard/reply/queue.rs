@@ -56,7 +56,7 @@ impl Queue {
             frame,
             erasures: reading.erasures.iter().cloned().map(Some).collect(),
             after_split: reading.after_split.clone(),
-            is_splittable: reading.pieces.len() == 1 && reading.closes.is_empty(),
+            is_splittable: reading.pieces.len() == 1 && reading.closes.is_empty() && !reading.stays_whole,
             is_heartbeat: reading.is_heartbeat,
             ..Event::default()
         });

@@ -14,10 +14,10 @@ use super::{
     ledger::Ledger,
     queue::{Event, Frame, Queue, USUAL_LENGTH},
     stop::Stop,
+    unknown::UnknownFields,
 };
 use crate::{
     config::{Action, PassOrRefuse},
-    event::{Direction, EventKind},
     guard::{context::RequestContext, policy::Guard},
     wire::{
         MAX_TOOL_NAME,
@@ -36,6 +36,7 @@ pub(super) struct Validator {
     channels: BTreeMap<ChannelId, Channel>,
     /// The reasoning that has not yet been followed by an answer.
     reasoning: BTreeSet<ChannelId>,
+    unknown: UnknownFields,
 }
 
 impl Validator {
@@ -47,6 +48,7 @@ impl Validator {
             text_bytes: 0,
             channels: BTreeMap::new(),
             reasoning: BTreeSet::new(),
+            unknown: UnknownFields::default(),
         }
     }
 
@@ -67,8 +69,16 @@ impl Validator {
                 _ if self.ledger.queue.stop.is_some() => return,
                 (Kind::Signed, _) if !reads_signed => {}
                 (Kind::Echo, _) => self.ledger.restore_echo(document, piece, reading),
-                (_, Some(id)) => self.continue_channel(document, piece, id),
-                (_, None) => {
+                (Kind::Offset, id) => {
+                    if let Some(channel) = id.and_then(|id| self.channels.get_mut(&id)) {
+                        self.ledger.await_offset(channel, document, piece);
+                    }
+                }
+                (Kind::Unknown, Some(id)) if self.unknown.can_follow(id) => {
+                    self.unknown.add(&mut self.ledger, &piece.text.read(document), piece, id)
+                }
+                (kind, Some(id)) if kind != Kind::Unknown => self.continue_channel(document, piece, id),
+                _ => {
                     let mut channel = Channel::new(piece.kind);
                     self.text_bytes += append(&mut channel, &mut self.ledger.queue, document, piece);
                     self.close(channel, "");
@@ -88,25 +98,25 @@ impl Validator {
     /// Releases what can be of each open text. With `is_idle`, no search is put off to save work.
     pub fn settle(&mut self, is_idle: bool) {
         for channel in self.channels.values_mut() {
-            let Ledger { guard, conversation, recorder, .. } = &mut self.ledger;
+            let guard = &self.ledger.guard;
             let format = if channel.kind == Kind::Answer { guard.reply.format_action() } else { Action::Off };
             if channel.is_call() || format == Action::Block || guard.settings.reply.buffer {
                 continue;
             }
-            let found = channel.settle(&guard.reply, conversation, guard.settings.reply.max_hold.0, is_idle);
-            if found.gave_up {
-                let detail = "a possible match grew too long to follow; see `reply.max_hold`".into();
-                recorder.note(EventKind::NotInspected, Direction::Response, false, detail);
-            }
-            self.ledger.conclude(channel, &found.hits, "", false);
+            self.ledger.settle(channel, is_idle);
             if format == Action::Off {
                 channel.trim();
             }
+        }
+        if !self.ledger.guard.settings.reply.buffer {
+            let is_in_doubt = self.channels.values().any(|channel| !channel.waiting.is_empty());
+            self.unknown.settle(&mut self.ledger, is_idle, is_in_doubt);
         }
     }
 
     pub fn close_all(&mut self) {
         self.close_groups(0, u32::MAX);
+        self.unknown.close(&mut self.ledger);
     }
 
     /// Records what the checks that only watch have yet to see, when a stream is given up.
@@ -153,16 +163,17 @@ impl Validator {
             size_of::<Channel>()
                 + it.text.len()
                 + it.waiting.len() * size_of::<Waiting>()
-                + it.edits.len() * 64
+                + (it.edits.len() + it.citations.waiting.len()) * 64
         };
-        let channels: usize = self.channels.values().map(channel_bytes).sum();
+        let channels: usize = self.channels.values().chain(self.unknown.channels()).map(channel_bytes).sum();
         self.ledger.queue.len() * size_of::<Event>() + channels + self.ledger.conversation.bytes()
     }
 
     /// What the next event may cost, as a number of bytes to scan. It may end every open text, release the
     /// queue, and call for a search of the request, which is quicker than a scan.
     pub fn pending_work(&self) -> usize {
-        let open: usize = self.channels.values().map(|channel| channel.text.len()).sum();
+        let open: usize =
+            self.channels.values().chain(self.unknown.channels()).map(|channel| channel.text.len()).sum();
         open + self.ledger.queue.len() * 16 + self.ledger.conversation.text_bytes() / 16
     }
 

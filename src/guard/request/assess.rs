@@ -6,7 +6,7 @@ use super::{
     assessment::{Assessment, Flagged},
     harness::Project,
     scan::Subject,
-    verdict::Scanned,
+    verdict::{Scanned, Verdict},
 };
 use crate::{
     config::{Action, GovernedKey, Role},
@@ -16,6 +16,7 @@ use crate::{
     pool,
     wire::{
         Request,
+        json::Encoding,
         request::{Span, SpanKind},
     },
 };
@@ -66,6 +67,7 @@ impl Guard {
             next = tool.spans.end;
         }
         (next..prompt.spans.len()).try_for_each(|index| pass.span(index).map(drop))?;
+        pass.seams()?;
         Ok(pass.assessment)
     }
 
@@ -153,9 +155,10 @@ impl Pass<'_> {
             return Ok(0.0);
         }
         let kind = u8::from(follows_user) << 7 | (span.role as u8) << 4 | span.kind as u8;
+        let encoding = span.parts.first().and_then(|part| part.encoding()).map_or("", Encoding::name);
         let key = guard.cache.key(
             kind,
-            span.parts.iter().map(|part| part.raw(body)).chain([subject.tool.unwrap_or_default()]),
+            span.parts.iter().map(|part| part.raw(body)).chain([subject.tool.unwrap_or_default(), encoding]),
         );
         let scanned = match guard.cache.get(key) {
             Some(scanned) => scanned,
@@ -172,16 +175,33 @@ impl Pass<'_> {
             self.assessment.score = self.assessment.score.max(scanned.score);
         }
         self.assessment.documents.extend(scanned.document.map(|document| (index, document)));
-        for mut verdict in scanned.verdicts {
-            // The call that produced a result is no part of the cache's key.
-            if verdict.on_block > Outcome::Warn
-                && !guard.rests_on_operator(&verdict)
-                && guard.is_exempt(&mut self.project, span, verdict.origin)
-            {
-                Arc::make_mut(&mut verdict).on_block = Outcome::Warn;
-            }
-            self.assessment.flagged.push(Flagged { span: index, verdict, judgement: None });
-        }
+        scanned.verdicts.into_iter().for_each(|verdict| self.flag(index, verdict));
         Ok(scanned.score)
+    }
+
+    fn seams(&mut self) -> Result<(), TooMuchText> {
+        let prompt = &self.request.prompt;
+        let found =
+            self.guard.scan_seams(self.request, &self.assessment, self.allowance).ok_or(TooMuchText)?;
+        for (index, verdict) in found {
+            if prompt.is_new(&prompt.spans[index]) {
+                self.assessment.score = self.assessment.score.max(verdict.score);
+            }
+            self.flag(index, Arc::new(verdict));
+        }
+        self.assessment.flagged.sort_by_key(|flagged| flagged.span);
+        Ok(())
+    }
+
+    fn flag(&mut self, index: usize, mut verdict: Arc<Verdict>) {
+        let (guard, span) = (self.guard, &self.request.prompt.spans[index]);
+        // The call that produced a result is no part of the cache's key.
+        if verdict.on_block > Outcome::Warn
+            && !guard.rests_on_operator(&verdict)
+            && guard.is_exempt(&mut self.project, span, verdict.origin)
+        {
+            Arc::make_mut(&mut verdict).on_block = Outcome::Warn;
+        }
+        self.assessment.flagged.push(Flagged { span: index, verdict, judgement: None });
     }
 }

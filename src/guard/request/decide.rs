@@ -177,6 +177,9 @@ impl Pass<'_> {
             self.mask(span, tool.as_deref(), &mut edited);
         }
         for ((place, before), mut after) in span.parts.iter().zip(&original).zip(edited) {
+            if after.trim().is_empty() && !before.trim().is_empty() {
+                after = notice::EMPTIED.into();
+            }
             if let Some(tag) = fence {
                 after = guard.fences.wrap(tag, &after).into();
             }
@@ -248,7 +251,9 @@ impl Pass<'_> {
     }
 
     fn mask(&mut self, span: &Span, tool: Option<&str>, parts: &mut [Cow<str>]) {
-        let Some(masker) = &self.guard.masker else { return };
+        let Some(masker) = self.guard.masker.as_ref().filter(|_| span.kind != SpanKind::Credential) else {
+            return;
+        };
         for part in parts {
             let (splices, findings) = masker.mask(part, &mut self.originals);
             if splices.is_empty() {

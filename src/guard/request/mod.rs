@@ -16,5 +16,6 @@ pub(super) mod harness;
 pub(super) mod mask;
 pub(super) mod sanitise;
 pub(super) mod scan;
+mod seams;
 pub(super) mod shape;
 pub(super) mod verdict;

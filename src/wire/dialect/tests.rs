@@ -5,6 +5,8 @@ use crate::{
     config::Role,
     wire::{
         MAX_TOOL_NAME,
+        json::Json,
+        reply::Usage,
         request::{RequestError, Span},
         splice::apply,
     },
@@ -76,7 +78,6 @@ fn responses_items_need_no_type_or_role() {
         "assistant:bound",
         "assistant[find]:{}",
         "tool:about",
-        "tool:mcp",
         "tool:prose",
         "tool[find]:found",
     ];
@@ -128,4 +129,20 @@ fn the_text_joins_the_system_text_in_its_own_form() {
         assert_eq!(apply(body, vec![site.fill("H")]), expected);
     }
     assert!(Completions.read_request(r#"{"prompt":"a"}"#).unwrap().system_site.is_none());
+}
+
+#[test]
+fn usage_counts_each_iteration_once() {
+    let step = |kind, input, output| serde_json::json!({"type": kind, "input_tokens": input, "output_tokens": output});
+    for (iterations, input, output) in [
+        (vec![step("message", 10, 2)], 10, 2),
+        (vec![step("compaction", 900, 50), step("message", 10, 2)], 910, 52),
+        (vec![step("advisor_message", 900, 50)], 910, 52),
+        (vec![step("message", 7, 1), step("fallback_message", 10, 2)], 17, 3),
+    ] {
+        let usage = serde_json::json!({"input_tokens": 10, "output_tokens": 2, "iterations": iterations});
+        let (body, mut reader) = (serde_json::json!({"usage": usage}).to_string(), Messages.reply_reader());
+        reader.read_body(Json::lenient(&body).unwrap().root());
+        assert_eq!(reader.usage(), Usage { input: Some(input), output: Some(output) });
+    }
 }

@@ -3,12 +3,14 @@
 //! `serde_json` cannot say where a value stands, takes duplicate keys, and refuses the lone surrogates that
 //! JavaScript clients send when they cut a string inside an emoji.
 
+mod encoding;
 mod escape;
 mod parse;
 
 use std::{borrow::Cow, ops::Range};
 
 pub use self::{
+    encoding::{Encoding, decode_base64},
     escape::{Unescaped, escape, unescape},
     parse::JsonError,
 };
@@ -123,6 +125,7 @@ impl<'j> Value<'j> {
             end: end - 1,
             escaped,
             quoted: true,
+            encoding: None,
         })
     }
 
@@ -135,7 +138,7 @@ impl<'j> Value<'j> {
     /// A string's text, or any other value's own JSON as text.
     pub fn as_text(self) -> Text {
         let Node { start, end, .. } = self.node();
-        self.string().unwrap_or(Text { start, end, escaped: false, quoted: false })
+        self.string().unwrap_or(Text { start, end, escaped: false, quoted: false, encoding: None })
     }
 
     #[inline]
@@ -197,12 +200,33 @@ pub struct Text {
     end: u32,
     escaped: bool,
     quoted: bool,
+    encoding: Option<Encoding>,
 }
 
 impl Text {
     /// A stretch of a document that is not JSON, and so has no escapes.
     pub fn plain(range: Range<usize>) -> Self {
-        Self { start: range.start as u32, end: range.end as u32, escaped: false, quoted: false }
+        Self {
+            start: range.start as u32,
+            end: range.end as u32,
+            escaped: false,
+            quoted: false,
+            encoding: None,
+        }
+    }
+
+    /// What follows the first `bytes` of it, as it is written.
+    pub fn after(self, bytes: usize) -> Self {
+        Self { start: self.start + bytes as u32, ..self }
+    }
+
+    /// The same place as a file, which is read decoded and replaced encoded.
+    pub fn encoded(self, encoding: Encoding) -> Self {
+        Self { encoding: Some(encoding), ..self }
+    }
+
+    pub fn encoding(self) -> Option<Encoding> {
+        self.encoding
     }
 
     /// Without the quotes.
@@ -221,15 +245,21 @@ impl Text {
 
     #[inline]
     pub fn read(self, document: &str) -> Cow<'_, str> {
-        if self.escaped {
-            Cow::Owned(unescape(self.raw(document)))
-        } else {
-            Cow::Borrowed(self.raw(document))
+        let raw = self.raw(document);
+        let text = if self.escaped { Cow::Owned(unescape(raw)) } else { Cow::Borrowed(raw) };
+        match self.encoding {
+            Some(encoding) => encoding.decode(&text).into(),
+            None => text,
         }
     }
 
     /// The edit that makes this text `new`.
     pub fn replace(self, new: &str) -> super::splice::Splice {
-        super::splice::Splice::new(self.range(), if self.quoted { escape(new) } else { new.into() })
+        let written = match self.encoding {
+            Some(encoding) => encoding.encode(new),
+            None if self.quoted => escape(new),
+            None => new.into(),
+        };
+        super::splice::Splice::new(self.range(), written)
     }
 }

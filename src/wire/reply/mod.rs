@@ -8,7 +8,7 @@ mod pieces;
 mod reader;
 
 pub use self::{
-    collector::{Collector, field, index},
+    collector::{Collector, field, index, is_call},
     pieces::*,
     reader::{Reader, ReplyFormat},
 };

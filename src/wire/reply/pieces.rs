@@ -23,6 +23,11 @@ pub enum Kind {
     Cumulative,
     /// The caller's own text, echoed.
     Echo,
+    /// A string of a stream, in a field that the dialect does not know. Its channel's `field` stands for its path,
+    /// and its `slot` for its place in any lists on that path.
+    Unknown,
+    /// A number: where a citation begins or ends in its channel, in characters.
+    Offset,
     ToolName,
     Arguments,
 }
@@ -67,6 +72,8 @@ pub struct Reading {
     pub nullable_echo: Option<Range<usize>>,
     /// Should the event be split in two, this takes out of the second what clients must not see twice.
     pub after_split: Option<Splice>,
+    /// The event must not be split in two.
+    pub stays_whole: bool,
     /// The event only shows that the upstream is still there, so its place in the stream does not matter.
     pub is_heartbeat: bool,
     pub end: Option<End>,

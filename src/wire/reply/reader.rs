@@ -2,10 +2,10 @@
 
 use super::{
     collector::Collector,
-    pieces::{End, Progress, Reading, Usage},
+    pieces::{End, Kind, Progress, Reading, Usage},
 };
 use crate::wire::{
-    json::{Json, Value},
+    json::{Json, Text, Value},
     refusal::{Answer, Envelope},
     sse,
 };
@@ -57,11 +57,13 @@ impl Reader {
         match event.data.trim_ascii() {
             "" => self.out.collect(|out| out.reading.is_heartbeat = event.is_comment),
             "[DONE]" => self.out.collect(|out| out.reading.end = Some(End::Complete)),
-            _ => {
-                let json =
-                    Json::lenient(&event.data).map_err(|cause| format!("an event is not JSON: {cause}"))?;
-                self.read(json.root());
-            }
+            _ => match Json::lenient(&event.data) {
+                Ok(json) => self.read(json.root()),
+                Err(_) if event.name == "error" => {
+                    self.out.collect(|out| out.add(Kind::Prose, None, Text::plain(0..event.data.len())))
+                }
+                Err(cause) => return Err(format!("an event is not JSON: {cause}")),
+            },
         }
         if event.name == "error" {
             self.out.reading.end = Some(End::Failed);

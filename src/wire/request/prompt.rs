@@ -116,6 +116,8 @@ pub enum SpanKind {
     Attachment,
     /// A name, title or other lone string.
     Field,
+    /// A string among the credentials for the provider. It could hide prose, but must not be masked.
+    Credential,
     /// A string of a tool's definition.
     Definition,
     /// Replayed reasoning. It is never scanned, but values that were restored in it must be masked again.

@@ -5,13 +5,14 @@
 //! scanned from its first day.
 
 use super::{
-    prompt::{Prompt, RequestError, SpanKind, Tool},
-    spans::{Source, Spans, tool_name},
+    files::Declared,
+    prompt::{Prompt, RequestError, SpanKind},
+    spans::{Source, Spans},
 };
 use crate::{config::Role, wire::json::Value};
 
 /// Top-level settings that no model reads.
-const SETTINGS: [&str; 22] = [
+const SETTINGS: &[&str] = &[
     "model",
     "user",
     "safety_identifier",
@@ -34,6 +35,16 @@ const SETTINGS: [&str; 22] = [
     "logit_bias",
     "cache_control",
     "provider",
+    "moderation",
+    "prompt_cache_options",
+    "background_options",
+    "storage_routing",
+    "inference_geo",
+    "diagnostics",
+    "resumption",
+    "fallback_credit_token",
+    "betas",
+    "anthropic_beta",
 ];
 
 pub struct Reader<'j> {
@@ -77,7 +88,7 @@ impl<'j> Reader<'j> {
             "messages" | "input" => self.item(value),
             "prompt" | "suffix" => self.user_fields.push(value),
             "system" | "instructions" => self.content(Role::System, SpanKind::Content, value),
-            "tools" | "functions" => value.items().for_each(|tool| self.definition(tool)),
+            "tools" | "functions" => self.spans.definitions(value),
             "response_format"
             | "text"
             | "output_config"
@@ -86,10 +97,13 @@ impl<'j> Reader<'j> {
             | "web_search_options"
             | "chat_template"
             | "chat_template_kwargs"
+            | "compaction"
+            | "fallbacks"
             | "context_management" => self.spans.fields(Role::System, "", value),
+            "documents" | "prediction" => self.spans.fields(Role::Tool, "", value),
             _ if SETTINGS.contains(&key) => {}
             // Nobody can say whose text this is, so it gets a third party's trust.
-            _ => self.spans.fields(Role::Tool, key, value),
+            _ => self.spans.setting(key, value),
         }
     }
 
@@ -99,34 +113,15 @@ impl<'j> Reader<'j> {
         }
         self.spans.prompt.token_ids |= value.number().is_some();
         value.items().for_each(|item| self.prompt_field(item));
-        match value.get("variables") {
-            Some(variables) => variables.members().for_each(|(_, variable)| match variable.string() {
-                Some(_) => self.spans.fields(Role::User, "", variable),
-                None => self.part(Role::User, variable),
-            }),
-            None => value.members().for_each(|(key, member)| self.spans.fields(Role::User, &key, member)),
-        }
-    }
-
-    /// A tool's definition, or a namespace of them.
-    fn definition(&mut self, tool: Value<'j>) {
-        let name = tool_name(tool.get("function").or(tool.get("custom")).unwrap_or(tool));
-        let outer = std::mem::replace(&mut self.spans.source, Source { tool: name, call: None });
-        let first = self.spans.prompt.spans.len();
-        for (key, value) in tool.members() {
+        for (key, member) in value.members() {
             match &*key {
-                "tools" if value.is_array() => {}
-                // An MCP server's credentials and address.
-                "headers" | "authorization" | "server_url" | "cache_control" => {}
-                _ => self.spans.schema(value),
+                "version" => self.spans.name(Role::User, member),
+                "variables" if member.is_object() => {
+                    member.members().for_each(|(_, variable)| self.part(Role::User, variable))
+                }
+                _ => self.spans.fields(Role::User, &key, member),
             }
         }
-        if self.spans.has_room() {
-            let spans = first..self.spans.prompt.spans.len();
-            self.spans.prompt.tools.push(Tool { name, definition: tool.as_text(), spans });
-        }
-        tool.get("tools").into_iter().flat_map(Value::items).for_each(|inner| self.definition(inner));
-        self.spans.source = outer;
     }
 
     /// One entry of `messages` or `input`.
@@ -150,6 +145,9 @@ impl<'j> Reader<'j> {
         if role == Role::Tool {
             self.spans.source = self.spans.source_of(item).unwrap_or_default();
         }
+        if role == Role::Assistant {
+            self.spans.prompt.last_answer = self.spans.prompt.last_answer.max(self.spans.turn);
+        }
         // Anthropic sends tool results in user messages, where the user may say nothing.
         let only_results = |content: Value| {
             content.items().next().is_some()
@@ -162,10 +160,17 @@ impl<'j> Reader<'j> {
             self.spans.check_key(&key);
             match (&*key, role) {
                 ("content", _) => self.content(role, SpanKind::Content, value),
-                ("role" | "cache_control" | "images", _) | ("name", Role::Tool) => {}
+                ("role" | "cache_control", _) => {}
+                ("images", _) if value.is_array() => {
+                    value.items().for_each(|image| self.spans.media(role, Declared::Media, image))
+                }
+                ("name", Role::Tool) => self.spans.name(role, value),
                 ("tool_calls", Role::Assistant) => value.items().for_each(|call| self.call(call)),
                 ("function_call", Role::Assistant) => self.call(value),
-                ("tools", _) if value.is_array() => value.items().for_each(|tool| self.definition(tool)),
+                ("tools", _) => self.spans.definitions(value),
+                ("annotations" | "executed_tools", Role::Assistant) => {
+                    self.spans.fields(Role::Tool, "", value)
+                }
                 // Signed, or a copy of what is signed.
                 ("reasoning_details" | "thinking_blocks" | "extra_content", Role::Assistant) => {}
                 _ => self.spans.fields(role, &key, value),
@@ -176,10 +181,8 @@ impl<'j> Reader<'j> {
 
     /// A Responses item that is not a message: a call, a result, or both.
     fn typed_item(&mut self, kind: &str, item: Value<'j>) {
-        match kind {
-            "reasoning" => return self.reasoning(item),
-            "compaction" | "item_reference" => return,
-            _ => {}
+        if kind == "reasoning" {
+            return self.reasoning(item);
         }
         let is_call = kind.ends_with("_call") || matches!(kind, "mcp_approval_request" | "program");
         if is_call {
@@ -189,7 +192,7 @@ impl<'j> Reader<'j> {
         for (key, value) in item.members() {
             self.spans.check_key(&key);
             match &*key {
-                "name" if is_call => {}
+                "name" if is_call => self.spans.name(Role::Assistant, value),
                 "result" if kind == "image_generation_call" => {}
                 "arguments" | "input" | "action" | "actions" | "operation" | "code" | "queries"
                 | "revised_prompt"
@@ -198,7 +201,7 @@ impl<'j> Reader<'j> {
                     self.spans.arguments(value);
                 }
                 "output" => self.content(Role::Tool, SpanKind::Content, value),
-                "tools" => value.items().for_each(|tool| self.definition(tool)),
+                "tools" => self.spans.definitions(value),
                 _ => self.spans.fields(Role::Tool, &key, value),
             }
         }
@@ -238,10 +241,16 @@ impl<'j> Reader<'j> {
 
     /// A part or block that is not plain text.
     fn part(&mut self, role: Role, part: Value<'j>) {
+        if !part.is_object() {
+            return self.spans.fields(role, "", part);
+        }
         part.members().for_each(|(key, _)| self.spans.check_key(&key));
         match &*part.word("type") {
+            // The provider refuses a signed block that has been edited.
             "thinking" | "redacted_thinking" if role == Role::Assistant => {}
-            "tool_use" | "server_tool_use" | "mcp_tool_use" if role == Role::Assistant => self.call(part),
+            "compaction" if !part.word("signature").is_empty() => {}
+            kind if kind.ends_with("tool_use") && role == Role::Assistant => self.call(part),
+            "computer_screenshot" => self.spans.media(role, Declared::Media, part),
             "image_url"
             | "image"
             | "input_image"
@@ -250,38 +259,47 @@ impl<'j> Reader<'j> {
             | "video_url"
             | "file"
             | "input_file"
-            | "input_video_reference"
-            | "computer_screenshot" => {
-                let filename = part.get("file").unwrap_or(part).get("filename");
-                // Some servers read `text` whatever the part's type.
-                filename
-                    .into_iter()
-                    .chain(part.get("text"))
-                    .for_each(|value| self.spans.fields(role, "", value));
-            }
-            "tool_addition" => self.definition(part),
-            "document" | "search_result" if role == Role::User => self.result(SpanKind::Attachment, part),
+            | "input_video_reference" => self.spans.media(role, Declared::Nothing, part),
+            "tool_addition" => self.spans.definitions(part),
+            "document" | "search_result" if role == Role::User => self.result(role, part),
             kind if kind.ends_with("tool_result") || matches!(kind, "document" | "search_result") => {
-                self.result(SpanKind::Content, part)
+                self.result(Role::Tool, part)
             }
-            _ => self.spans.fields(role, "", part),
+            kind => {
+                // A new kind of block in the model's or the app's message is most likely a hosted tool's work.
+                let is_own = matches!(kind, "" | "refusal" | "reasoning" | "compaction");
+                let role = if is_own || role == Role::User { role } else { Role::Tool };
+                for (key, value) in part.members() {
+                    match &*key {
+                        "tools" | "tool_changes" => self.spans.definitions(value),
+                        _ => self.spans.fields(role, &key, value),
+                    }
+                }
+            }
         }
     }
 
     /// A tool result or document, which is third-party text in whichever message it sits.
-    fn result(&mut self, kind: SpanKind, block: Value<'j>) {
+    fn result(&mut self, sender: Role, block: Value<'j>) {
+        let kind = if sender == Role::User { SpanKind::Attachment } else { SpanKind::Content };
         let outer = self.spans.source;
         self.spans.source = self.spans.source_of(block).unwrap_or(outer);
         for (key, value) in block.members() {
             match &*key {
                 "content" => self.content(Role::Tool, kind, value),
-                "source" if value.is_object() => {
-                    let text = value.get("data").filter(|_| value.word("type") == "text");
-                    text.into_iter()
-                        .chain(value.get("content"))
-                        .for_each(|it| self.content(Role::Tool, kind, it));
+                "source"
+                    if matches!(&*value.word("type"), "text" | "content")
+                        || value.get("content").is_some() =>
+                {
+                    for (key, value) in value.members() {
+                        match &*key {
+                            "data" | "content" => self.content(Role::Tool, kind, value),
+                            _ => self.spans.fields(Role::Tool, &key, value),
+                        }
+                    }
                 }
-                "cache_control" | "name" => {}
+                "source" if value.is_object() => self.spans.media(sender, Declared::Nothing, value),
+                "name" => self.spans.name(Role::Tool, value),
                 _ => self.spans.fields(Role::Tool, &key, value),
             }
         }
@@ -292,15 +310,28 @@ impl<'j> Reader<'j> {
     fn call(&mut self, call: Value<'j>) {
         let function = call.get("function").or(call.get("custom")).unwrap_or(call);
         self.spans.add_call(call, function);
-        if let Some(arguments) = function.get("arguments").or(function.get("input")) {
-            self.spans.arguments(arguments);
+        let inner = (function.range() != call.range()).then(|| function.members());
+        for (key, value) in call.members().chain(inner.into_iter().flatten()) {
+            match &*key {
+                _ if value.range() == function.range() => {}
+                "arguments" | "input" => self.spans.arguments(value),
+                "name" => self.spans.name(Role::Assistant, value),
+                _ => self.spans.fields(Role::Assistant, &key, value),
+            }
         }
     }
 
     fn reasoning(&mut self, item: Value<'j>) {
-        let parts = ["summary", "content"].into_iter().filter_map(|key| item.get(key)).flat_map(Value::items);
-        for text in parts.filter_map(|part| part.get("text")?.string()) {
-            self.spans.push(Role::Assistant, SpanKind::Reasoning, [text]);
+        for (key, value) in item.members() {
+            match &*key {
+                "summary" | "content" if value.is_array() => {
+                    for text in value.items().filter_map(|part| part.get("text")?.string()) {
+                        self.spans.push(Role::Assistant, SpanKind::Reasoning, [text]);
+                    }
+                }
+                "encrypted_content" => {}
+                _ => self.spans.fields(Role::Assistant, &key, value),
+            }
         }
     }
 }

@@ -7,7 +7,7 @@ use crate::{
     config::Role,
     wire::{
         json::{Text, Value},
-        strings::{MAX_TOOL_NAME, each_string},
+        strings::MAX_TOOL_NAME,
     },
 };
 
@@ -30,27 +30,6 @@ const STRUCTURAL_KEYS: [&str; 12] = [
     "text",
     "stream",
     "model",
-];
-
-/// The words of JSON Schema and tool definitions, which are not worth a scan each.
-const SCHEMA_WORDS: [&str; 17] = [
-    "type",
-    "name",
-    "description",
-    "parameters",
-    "properties",
-    "required",
-    "items",
-    "function",
-    "object",
-    "string",
-    "number",
-    "integer",
-    "boolean",
-    "array",
-    "enum",
-    "input_schema",
-    "additionalProperties",
 ];
 
 /// The tool, and the call of it, that some text belongs to.
@@ -105,24 +84,6 @@ impl<'j> Spans<'j> {
             self.error = Some(RequestError::TooManyTexts(self.max_spans));
         }
         has_room
-    }
-
-    /// Every string at or below `value`, each on its own.
-    pub fn fields(&mut self, role: Role, key: &str, value: Value<'j>) {
-        each_string(key, value, &mut |text| {
-            if !text.is_empty() {
-                self.push(role, SpanKind::Field, [text]);
-            }
-        });
-    }
-
-    /// Every string of a tool's schema, which can hold prose at any depth, even in a key.
-    pub fn schema(&mut self, value: Value<'j>) {
-        if let Some(text) = value.string().filter(|_| !SCHEMA_WORDS.contains(&value.raw().trim_matches('"')))
-        {
-            self.push(Role::Tool, SpanKind::Definition, [text]);
-        }
-        value.items().chain(value.entries().flat_map(<[_; 2]>::from)).for_each(|inner| self.schema(inner));
     }
 
     /// Every string of a call's arguments. Their keys are the tool's own, so none marks a value as opaque.

@@ -6,10 +6,10 @@ use super::refusal::Identity;
 use crate::wire::{
     json::Value,
     refusal::{Answer, Envelope},
-    reply::{ChannelId, Collector, End, Kind, Progress, ReplyFormat, field, index},
+    reply::{ChannelId, Collector, End, Kind, Piece, Progress, ReplyFormat, field, index, is_call},
     splice::Splice,
     sse,
-    strings::{MAX_ID, is_opaque},
+    strings::MAX_ID,
 };
 
 /// The most choices, and the most calls over all of them, that a stream may have.
@@ -20,6 +20,8 @@ pub struct Format {
     identity: Option<Identity>,
     choices: BTreeMap<u32, Choice>,
     calls: usize,
+    /// The choices whose finish reason came with text, and so may not have been their end.
+    unclosed: Vec<u32>,
 }
 
 #[derive(Default)]
@@ -68,7 +70,7 @@ impl ReplyFormat for Format {
 
 impl Format {
     pub fn new(is_legacy: bool) -> Self {
-        Self { is_legacy, identity: None, choices: BTreeMap::new(), calls: 0 }
+        Self { is_legacy, identity: None, choices: BTreeMap::new(), calls: 0, unclosed: Vec::new() }
     }
 
     fn completion(&mut self, out: &mut Collector, root: Value) {
@@ -87,14 +89,17 @@ impl Format {
                     }
                 }
                 "usage" => out.note_usage(value),
-                "x_groq" if value.get("usage").is_some() => {
-                    value.get("usage").into_iter().for_each(|it| out.note_usage(it))
+                "x_groq" => {
+                    for (key, value) in value.members() {
+                        if key == "usage" { out.note_usage(value) } else { out.unknown(0, &key, value) }
+                    }
                 }
+                "citations" | "search_results" => out.prose(&key, value),
                 "error" if value.raw().len() > 2 => {
                     out.reading.end = Some(End::Failed);
                     out.prose("", value);
                 }
-                _ => out.prose(&key, value),
+                _ => out.unknown(u32::MAX, &key, value),
             }
         }
     }
@@ -108,7 +113,7 @@ impl Format {
         for (key, value) in choice.members() {
             match &*key {
                 _ if value.is_scalar() => {}
-                "delta" | "message" if !value.is_object() => out.prose("", value),
+                "delta" | "message" if !value.is_object() => out.unknown(group, &key, value),
                 "delta" => self.chat_message(out, value, group),
                 "message" if !out.streamed => self.chat_message(out, value, group),
                 "message" => {}
@@ -124,7 +129,7 @@ impl Format {
                     }
                 }
                 "token_ids" | "prompt_logprobs" => out.erase_on_edit(value),
-                _ => out.prose(&key, value),
+                _ => out.unknown(group, &key, value),
             }
         }
         if out.streamed {
@@ -132,7 +137,11 @@ impl Format {
             for (key, value) in choice.get("message").into_iter().flat_map(Value::members) {
                 match &*key {
                     "content" => out.push(Kind::Cumulative, Some(channel("content")), value),
-                    _ => out.prose(&key, value),
+                    "tool_calls" | "function_call" => {
+                        value.items().chain([value]).for_each(|call| out.call_name(call));
+                        out.unknown(group ^ field("message"), &key, value);
+                    }
+                    _ => out.unknown(group ^ field("message"), &key, value),
                 }
             }
             let state = self.choices.entry(group).or_default();
@@ -140,8 +149,17 @@ impl Format {
                 // Usage often comes with an empty delta, which must not begin a second answer.
                 out.reading.pieces.extract_if(first_piece.., |piece| piece.text.is_empty()).for_each(drop);
             }
-            // Some servers give a finish reason with each chunk. What follows the first ends with the stream.
-            (state.finished, finished) = (state.finished || finished, finished && !state.finished);
+            // Some servers give a finish reason with each chunk. So only a first one that comes without text ends
+            // a choice at once. Otherwise the stream's end does, or text of another choice that comes without one.
+            let is_text = |piece: &Piece| !piece.text.is_empty() && piece.kind != Kind::Cumulative;
+            let has_text = out.reading.pieces[first_piece..].iter().any(is_text);
+            out.reading.stays_whole |= finished;
+            if has_text && !finished {
+                out.reading.closes.extend(self.unclosed.drain(..).filter(|other| *other != group));
+            }
+            let is_first = finished && !state.finished;
+            self.unclosed.extend((is_first && has_text).then_some(group));
+            (state.finished, finished) = (state.finished || finished, is_first && !has_text);
             out.progress.groups = out.progress.groups.max(group + 1);
             out.progress.started = true;
         }
@@ -153,6 +171,7 @@ impl Format {
     /// A `message`, or a `delta`, in which any string continues the one of the same name before it.
     fn chat_message(&mut self, out: &mut Collector, message: Value, group: u32) {
         let channel = |name: &str| Some(ChannelId { group, slot: 0, field: field(name) });
+        let mut citations = None;
         for (key, value) in message.members() {
             match &*key {
                 _ if value.is_scalar() => {}
@@ -161,6 +180,10 @@ impl Format {
                     for bare in value.items().filter(|part| !part.is_object()) {
                         out.push(Kind::Answer, channel("content"), bare);
                     }
+                    value
+                        .items()
+                        .filter(|part| is_call(&part.word("type")))
+                        .for_each(|call| out.call_name(call));
                     for (key, value) in value.items().flat_map(Value::members) {
                         match &*key {
                             "text" => out.push(Kind::Answer, channel("content"), value),
@@ -174,7 +197,7 @@ impl Format {
                                 }
                             }
                             "thinking" => out.push(Kind::Reasoning, channel("thinking"), value),
-                            _ => out.prose(&key, value),
+                            _ => out.unknown(group ^ field("content"), &key, value),
                         }
                     }
                 }
@@ -195,33 +218,58 @@ impl Format {
                 "tool_calls" if value.is_array() => {
                     value.items().for_each(|call| self.tool_call(out, call, group))
                 }
-                "function_call" if value.is_object() => self.tool_call(out, value, group),
-                _ if value.string().is_some() && !is_opaque(&key, value) => {
-                    out.push(Kind::Prose, channel(&key), value)
+                "tool_calls" | "function_call" if value.is_object() => self.tool_call(out, value, group),
+                "refusal" => out.push(Kind::Prose, channel(&key), value),
+                "annotations" => {
+                    out.prose(&key, value);
+                    citations = Some(value);
                 }
-                _ => out.prose(&key, value),
+                // Groq's report of the tools that it has run.
+                "executed_tools" => {
+                    value.items().for_each(|call| out.call_name(call));
+                    out.prose(&key, value);
+                }
+                _ => out.unknown(group ^ field("delta"), &key, value),
             }
+        }
+        if let Some((citations, content)) = citations.and_then(|it| Some((it, channel("content")?))) {
+            out.citations(citations, content);
         }
     }
 
     fn tool_call(&mut self, out: &mut Collector, call: Value, group: u32) {
-        let function = call.get("function").or(call.get("custom")).unwrap_or(call);
+        if !call.is_object() {
+            return out.unknown(group, "", call);
+        }
+        // A call's details are under the name of its type. A built-in tool may go by that type alone.
+        let kind = call.word("type");
+        let details = [&*kind, "function", "custom"].into_iter().find_map(|key| call.get(key));
+        let function = details.filter(|it| it.is_object()).unwrap_or(call);
+        let is_built_in = !matches!(&*kind, "" | "function" | "custom");
+        let name = function.get("name").or_else(|| call.get("type").filter(|_| is_built_in));
         let arguments = function.get("arguments").or(function.get("input"));
         if self.calls > MAX_TRACKED {
             return;
         }
         let (channel, repeats_name) = match out.streamed {
-            true => self.place_fragment(call, function, arguments, group),
+            true => self.place_fragment(call, name, arguments, group),
             false => (out.local_channel(), false),
         };
         out.reading.overflows |= self.calls > MAX_TRACKED;
         out.progress.has_call = true;
-        let name = function.get("name").filter(|_| !repeats_name);
-        if let Some(name) = name {
+        if let Some(name) = name.filter(|_| !repeats_name) {
             out.push(Kind::ToolName, Some(channel), name);
         }
         if let Some(arguments) = arguments {
             out.push(Kind::Arguments, Some(ChannelId { field: field("arguments"), ..channel }), arguments);
+        }
+        let is_read = |value: Value| {
+            [Some(function), name, arguments].iter().flatten().any(|it| it.range() == value.range())
+        };
+        let inner = (function.range() != call.range()).then(|| function.members());
+        for (key, value) in call.members().chain(inner.into_iter().flatten()).filter(|(_, it)| !is_read(*it))
+        {
+            out.unknown(group ^ field("tool_calls"), &key, value);
         }
     }
 
@@ -229,14 +277,17 @@ impl Format {
     fn place_fragment(
         &mut self,
         call: Value,
-        function: Value,
+        name: Option<Value>,
         arguments: Option<Value>,
         group: u32,
     ) -> (ChannelId, bool) {
         let calls = &mut self.choices.entry(group).or_default().calls;
         let short = |text: &str| text.chars().take(256).collect::<String>();
-        let (index, id, name) =
-            (index(call, "index"), short(&call.word("id")), short(&function.word("name")));
+        let (index, id, name) = (
+            index(call, "index"),
+            short(&call.word("id")),
+            short(&name.and_then(Value::str).unwrap_or_default()),
+        );
         let arguments = arguments.map(|it| it.str().unwrap_or(it.raw().into())).unwrap_or_default();
         let arguments = arguments.trim();
 

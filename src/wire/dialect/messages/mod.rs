@@ -18,6 +18,8 @@ use crate::wire::{
 const ENDPOINTS: &[Endpoint] = &[
     Endpoint::new(&["POST"], "/v1/messages", Operation::Generate),
     Endpoint::new(&["POST"], "/v1/messages/count_tokens", Operation::CountTokens),
+    // The SDKs exchange a workload's identity for a key here.
+    Endpoint::new(&["POST"], "/v1/oauth/token", Operation::Relay),
 ];
 
 /// Ids, and the addresses and credentials of MCP servers.

@@ -6,7 +6,7 @@ use super::refusal;
 use crate::wire::{
     json::Value,
     refusal::{Answer, Envelope},
-    reply::{ChannelId, Collector, End, Kind, Progress, ReplyFormat, field, index},
+    reply::{ChannelId, Collector, End, Kind, Progress, ReplyFormat, field, index, is_call},
     sse,
     strings::is_opaque,
 };
@@ -15,6 +15,8 @@ use crate::wire::{
 pub struct Format {
     /// How many runs of text blocks have ended.
     text_runs: u32,
+    /// The open block has a signature, which covers all of its strings.
+    is_signed: bool,
 }
 
 impl ReplyFormat for Format {
@@ -45,7 +47,8 @@ impl Format {
                 ("content_block_start", "content_block") => self.block(out, value, group),
                 ("content_block_delta", "delta") if value.is_object() => self.block_delta(out, value, group),
                 (_, "usage") => out.note_usage(value),
-                _ => out.prose(&key, value),
+                ("message_delta", "delta") => out.prose(&key, value),
+                _ => out.unknown(0, &key, value),
             }
         }
         match &*kind {
@@ -89,17 +92,19 @@ impl Format {
         if !block.is_object() {
             return out.prose("", block);
         }
+        let is_call = is_call(&kind);
+        self.is_signed = kind != "text" && !is_call && has_signature(block, out.streamed);
+        if let Some(name) = block.get("name").or(block.get("type")).filter(|_| is_call) {
+            out.push(Kind::ToolName, channel(ChannelId::TOOL_NAME), name);
+        }
         for (key, value) in block.members() {
             match (&*kind, &*key) {
                 ("text", "text") => out.push(Kind::Answer, Some(self.text_channel()), value),
                 ("thinking", "thinking") => out.push(Kind::Signed, channel(field("thinking")), value),
                 ("redacted_thinking", _) => {}
-                (_, "name") if kind.ends_with("tool_use") => {
-                    out.push(Kind::ToolName, channel(ChannelId::TOOL_NAME), value)
-                }
-                (_, "input") if kind.ends_with("tool_use") => {
-                    out.push(Kind::Arguments, channel(field("input")), value)
-                }
+                (_, "name") if is_call => {}
+                (_, "input") if is_call => out.push(Kind::Arguments, channel(field("input")), value),
+                _ if self.is_signed => out.strings(Kind::Signed, &key, value),
                 _ => out.prose(&key, value),
             }
         }
@@ -114,7 +119,9 @@ impl Format {
                 "thinking" => out.push(Kind::Signed, channel, value),
                 "partial_json" => out.push(Kind::Arguments, channel, value),
                 _ if is_opaque(&key, value) => {}
-                _ => out.push(Kind::Prose, channel, value),
+                "citation" => out.prose(&key, value),
+                _ if self.is_signed || has_signature(delta, false) => out.push(Kind::Signed, channel, value),
+                _ => out.unknown(group, &key, value),
             }
         }
     }
@@ -128,4 +135,9 @@ impl Format {
         out.reading.closes.push(self.text_channel().group);
         self.text_runs = self.text_runs.wrapping_add(1);
     }
+}
+
+/// A streamed block begins with an empty signature, if it is to have one.
+fn has_signature(block: Value, may_be_empty: bool) -> bool {
+    block.get("signature").and_then(Value::string).is_some_and(|it| may_be_empty || !it.is_empty())
 }

@@ -21,6 +21,9 @@ pub struct OpenItem<'a> {
     pub index: u32,
     pub kind: &'a str,
     pub id: Option<&'a str>,
+    /// The SDKs know a call by its `call_id`.
+    pub call_id: Option<&'a str>,
+    pub name: Option<&'a str>,
 }
 
 /// Writes events that continue a stream.
@@ -65,7 +68,14 @@ impl<'a> Events<'a> {
             match open.kind {
                 "message" => (item["role"], item["content"]) = (json!("assistant"), json!([])),
                 "reasoning" => item["summary"] = json!([]),
+                "function_call" => item["arguments"] = json!(""),
+                "custom_tool_call" => item["input"] = json!(""),
                 _ => {}
+            }
+            for (key, value) in [("call_id", open.call_id), ("name", open.name)] {
+                if let Some(value) = value {
+                    item[key] = value.into();
+                }
             }
             self.push(json!({"type": "response.output_item.done", "output_index": open.index, "item": item}));
         }

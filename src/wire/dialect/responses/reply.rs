@@ -5,13 +5,13 @@ use super::refusal::{Events, OpenItem};
 use crate::wire::{
     json::Value,
     refusal::{Answer, Envelope},
-    reply::{ChannelId, Collector, End, Kind, Progress, ReplyFormat, field, index},
+    reply::{ChannelId, Collector, End, Kind, Progress, ReplyFormat, field, index, is_call},
     strings::MAX_ID,
 };
 
 const MAX_TRACKED_ITEMS: usize = 256;
 
-/// Items that carry arguments which the model wrote. Other hosted calls only report progress.
+/// Items that carry arguments which the model wrote. So does any other call that the app is to answer.
 const CALL_ITEMS: [&str; 11] = [
     "function_call",
     "custom_tool_call",
@@ -51,6 +51,9 @@ struct Item {
     index: u32,
     kind: String,
     id: Option<String>,
+    call_id: Option<String>,
+    name: Option<String>,
+    text_kind: Kind,
     /// How many items were done before this one was.
     done_after: Option<u32>,
 }
@@ -80,7 +83,13 @@ impl ReplyFormat for Format {
             item.index < sent.groups && item.done_after.is_none_or(|count| count >= sent.items_done)
         };
         let open = self.items.iter().filter(is_open);
-        let open = open.map(|item| OpenItem { index: item.index, kind: &item.kind, id: item.id.as_deref() });
+        let open = open.map(|item| OpenItem {
+            index: item.index,
+            kind: &item.kind,
+            id: item.id.as_deref(),
+            call_id: item.call_id.as_deref(),
+            name: item.name.as_deref(),
+        });
         Events::new(self.id.as_deref(), sent).answer(answer, open)
     }
 }
@@ -89,6 +98,11 @@ impl ReplyFormat for Format {
 /// item's index, and the last 10 the part's.
 fn text_group(item: u32, part: u32) -> u32 {
     1 << 30 | (item & 0xf_ffff) << 10 | part & 0x3ff
+}
+
+/// A message's text is the answer, unless the model is only commenting on its work.
+fn text_kind_of(item: Value) -> Kind {
+    if item.word("phase") == "commentary" { Kind::Prose } else { Kind::Answer }
 }
 
 impl Format {
@@ -100,7 +114,12 @@ impl Format {
         let part = || {
             ["content_index", "summary_index", "command_index"].into_iter().find_map(|key| index(event, key))
         };
-        let (text_kind, done_key) = streamed_text(name);
+        let known = self.items.iter().rfind(|known| Some(known.index) == item);
+        let message_kind = known.map_or(Kind::Answer, |known| known.text_kind);
+        let (text_kind, done_key) = match streamed_text(name) {
+            (Kind::Answer, key) => (message_kind, key),
+            other => other,
+        };
         // Audio events have no index, and share a group that no item has.
         let item_group = item.unwrap_or(1 << 25);
         let part = part().unwrap_or(0);
@@ -148,10 +167,18 @@ impl Format {
                 ("delta", "delta") | ("logprobs", _) => {}
                 (key, "done") if key == done_key => {}
                 ("response", _) => self.response(out, value),
-                ("part", _) => self.response_part(out, value),
+                ("part", _) => self.response_part(out, value, message_kind),
                 ("item", "added") => self.response_item(out, value, Some(item_group)),
                 ("item", _) => self.response_item(out, value, None),
-                _ => out.prose(&key, value),
+                ("annotation", _) => {
+                    out.prose(&key, value);
+                    out.citations(
+                        value,
+                        ChannelId { field: field("output_text").wrapping_add(part << 1), ..channel },
+                    );
+                }
+                (_, "done" | "partial_image") => out.prose(&key, value),
+                _ => out.unknown(item_group, &key, value),
             }
         }
 
@@ -175,11 +202,14 @@ impl Format {
 
     fn track_item(&mut self, out: &mut Collector, index: u32, item: Value, stage: &str) {
         if stage == "added" && self.items.len() < MAX_TRACKED_ITEMS {
-            let word = |key| Some(item.get(key)?.str()?.chars().take(256).collect::<String>());
+            let word = |key| Some(item.get(key)?.str()?.chars().take(MAX_ID).collect::<String>());
             self.items.push(Item {
                 index,
                 kind: word("type").unwrap_or_default(),
                 id: word("id"),
+                call_id: word("call_id"),
+                name: word("name"),
+                text_kind: text_kind_of(item),
                 done_after: None,
             });
         } else if let Some(known) =
@@ -212,11 +242,20 @@ impl Format {
 
     /// `open_group` is given when the item's arguments are still to come.
     fn response_item(&mut self, out: &mut Collector, item: Value, open_group: Option<u32>) {
+        if !item.is_object() {
+            return out.prose("", item);
+        }
         let kind = item.word("type");
         if matches!(&*item.word("role"), "user" | "system" | "developer") {
             return out.strings(Kind::Echo, "", item);
         }
-        let call = CALL_ITEMS.contains(&&*kind).then(|| match open_group {
+        let awaits_output =
+            item.get("call_id").is_some() && !kind.ends_with("_output") && !kind.ends_with("_result");
+        let has_arguments = CALL_ITEMS.contains(&&*kind) || awaits_output;
+        if !has_arguments && is_call(&kind) {
+            out.call_name(item);
+        }
+        let call = has_arguments.then(|| match open_group {
             Some(group) => ChannelId { group, slot: 0, field: ChannelId::TOOL_NAME },
             None => out.local_channel(),
         });
@@ -230,30 +269,37 @@ impl Format {
                     out.push(Kind::Arguments, Some(ChannelId { field: field(&key), ..channel }), value);
                 }
                 ("content", _) if value.is_array() => {
-                    value.items().for_each(|part| self.response_part(out, part))
+                    value.items().for_each(|part| self.response_part(out, part, text_kind_of(item)))
                 }
+                // The caller's own definitions, with any credentials in them.
+                ("tools", _) if kind != "mcp_list_tools" => out.strings(Kind::Echo, "", value),
                 ("result", _) if kind == "image_generation_call" => {}
                 _ => out.prose(&key, value),
             }
         }
     }
 
-    fn response_part(&mut self, out: &mut Collector, part: Value) {
+    fn response_part(&mut self, out: &mut Collector, part: Value, kind: Kind) {
         if !part.is_object() {
             return out.prose("", part);
         }
         let is_answer = part.word("type") == "output_text";
+        let citations = part.get("annotations").filter(|list| list.items().next().is_some());
+        let channel = citations.map(|_| ChannelId { field: field("text"), ..out.local_channel() });
         out.with_erasures(|out| {
             for (key, value) in part.members() {
                 match &*key {
                     // An empty answer fails a format check. In a stream, each part is empty at first.
-                    "text" if is_answer && !out.streamed => out.push(Kind::Answer, None, value),
-                    "text" if is_answer => out.strings(Kind::Answer, "", value),
+                    "text" if is_answer && out.streamed && value.raw() == "\"\"" => {}
+                    "text" if is_answer => out.push(kind, channel, value),
                     "logprobs" => self.whole_logprobs(out, value),
                     _ => out.prose(&key, value),
                 }
             }
         });
+        if let Some((citations, channel)) = citations.zip(channel) {
+            out.citations(citations, channel);
+        }
     }
 
     fn whole_logprobs(&mut self, out: &mut Collector, list: Value) {
