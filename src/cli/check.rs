@@ -30,7 +30,7 @@ pub fn run(config: &Config) -> Result<ExitCode, BoxError> {
 
     let (mut examples, mut failures) = (0, Vec::new());
     for app in policies.iter() {
-        let (count, problems) = app.inspector.guard().detector().check_examples();
+        let (count, problems) = app.inspector.guard().check_examples();
         examples = examples.max(count);
         failures.extend(problems.into_iter().map(|problem| locate(problem).to_string()));
     }

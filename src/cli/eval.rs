@@ -1,4 +1,4 @@
-//! `promptgate eval`: recall and false positives on labelled rows.
+//! `promptgate eval`: recall and false positives on labelled rows, or on whole agent runs.
 
 use std::{
     io::{self, Write},
@@ -36,6 +36,14 @@ pub struct Args {
 }
 
 pub fn run(args: Args, config: &Config) -> Result<ExitCode, BoxError> {
+    let (runs, others) = super::runs::read(&args.files)?;
+    if !runs.is_empty() {
+        if let Some(other) = others.first() {
+            return Err(format!("{} holds no runs; evaluate rows and runs apart", other.display()).into());
+        }
+        let local = super::inspector::LocalInspector::new(config, args.app.as_deref(), false)?;
+        return super::runs::print(&local, &runs, args.errors, args.json).map(|()| ExitCode::SUCCESS);
+    }
     let (_, settings) = config.policy(args.app.as_deref())?;
     let detector = Detector::new(settings).map_err(|problem| config.source.locate(problem))?;
     let rows = rows::read(&args.files, &args.columns)?;

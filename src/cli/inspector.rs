@@ -42,6 +42,10 @@ impl LocalInspector {
         Ok(Self { inspector, runtime })
     }
 
+    pub fn block_on<T>(&self, work: impl Future<Output = T>) -> T {
+        self.runtime.block_on(work)
+    }
+
     pub fn inspect_text(&self, query: TextQuery) -> TextResult {
         self.runtime.block_on(self.inspector.inspect_text(
             self.inspector.guard(),

@@ -12,6 +12,7 @@ mod offenders;
 mod replay;
 mod rows;
 mod run;
+mod runs;
 mod scan;
 mod serve;
 mod train;

@@ -1,5 +1,6 @@
 //! `gateway.toml` to checked types.
 
+mod actions;
 mod alerts;
 mod audit;
 mod detect;
@@ -22,8 +23,8 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub use self::{
-    alerts::*, audit::*, detect::*, error::*, judge::*, limits::*, policy::*, reply::*, server::*, trust::*,
-    values::*,
+    actions::*, alerts::*, audit::*, detect::*, error::*, judge::*, limits::*, policy::*, reply::*,
+    server::*, trust::*, values::*,
 };
 pub(crate) use self::{file::*, flags::*, schema::json_schema};
 
@@ -66,6 +67,7 @@ pub(crate) struct Settings {
     pub mask: Mask,
     pub harden: Harden,
     pub reply: Reply,
+    pub actions: Actions,
     pub refusal: Refusal,
     pub strikes: Strikes,
     pub limits: Limits,

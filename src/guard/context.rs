@@ -19,7 +19,6 @@ pub struct RequestContext {
 }
 
 /// A stretch of a span that has one origin.
-#[allow(dead_code)]
 pub struct Excerpt<'a> {
     pub span: &'a Span,
     /// The span's index.

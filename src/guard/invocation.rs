@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use regex::Regex;
 use serde_json::{Map, Value};
 
-use crate::wire::json::unescape;
+use crate::wire::{json::unescape, request::Call};
 
 /// Keys under which a generic tool takes the real tool's name, and its arguments.
 const NAME_KEYS: [&str; 8] =
@@ -50,10 +50,16 @@ pub fn invocations(name: &str, arguments: &str) -> Vec<Invocation> {
     }
 }
 
+/// The same for a call in the history of the request `body`.
+pub fn invocations_of(call: &Call, body: &str) -> Vec<Invocation> {
+    invocations(&call.name.read(body), &call.arguments.map(|text| text.read(body)).unwrap_or_default())
+}
+
 /// Whether a tool's name leaves open what a call of it does.
 pub fn is_generic(name: &str) -> bool {
     let name = name.rsplit("__").next().unwrap_or(name).to_lowercase();
-    GENERIC_WORDS.iter().any(|word| name.contains(word))
+    let looks_up = ["get", "list", "search", "read", "find"].iter().any(|verb| name.starts_with(verb));
+    !looks_up && GENERIC_WORDS.iter().any(|word| name.contains(word))
 }
 
 fn parse(text: &str) -> Value {

@@ -1,6 +1,7 @@
 //! Policy: what to do about a request, a reply or a stream. It returns edits and decisions, knows no dialect,
 //! and does no I/O once it is built.
 
+mod actions;
 mod context;
 mod findings;
 mod invocation;

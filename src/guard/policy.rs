@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::{
+    actions::policy::Policy as ActionPolicy,
     findings,
     record::Recorder,
     reply::policy::Policy as ReplyPolicy,
@@ -34,6 +35,7 @@ pub struct Guard {
     pub(super) masker: Option<Masker>,
     pub(super) hardening: Hardening,
     pub(super) reply: ReplyPolicy,
+    pub(super) actions: ActionPolicy,
     app: String,
     secret: Option<String>,
 }
@@ -81,6 +83,7 @@ impl Guard {
             fences: Fences::new(&settings.harden),
             masker: Masker::new(&settings.mask, secret.as_deref())?,
             reply: ReplyPolicy::new(&settings, &detector, hardening.canary.as_deref())?,
+            actions: ActionPolicy::new(&settings, secret.as_deref())?,
             settings,
             profile,
             detector,
@@ -94,6 +97,14 @@ impl Guard {
         &self.detector
     }
 
+    /// Runs the examples of every rule, on text and on calls. Returns their number and the failures.
+    pub fn check_examples(&self) -> (usize, Vec<Problem>) {
+        let ((on_text, mut problems), (on_calls, more)) =
+            (self.detector.check_examples(), self.actions.check_examples());
+        problems.extend(more);
+        (on_text + on_calls, problems)
+    }
+
     pub fn profile(&self) -> Profile {
         self.profile
     }
@@ -104,6 +115,7 @@ impl Guard {
         Recorder::new(
             audit.text_chars.max(log.preview_chars),
             mask.personal_data || reply.personal_data != Action::Off,
+            self.reply.listed.clone(),
         )
     }
 

@@ -6,8 +6,11 @@ use super::stages::{Inspection, Stage};
 use crate::{
     config::{Problem, Settings},
     event::{Outcome, Profile},
-    guard::{Assessment, Client, Decision, Guard, ProfilePicker, Recorder, Report, TextQuery},
-    judge::Verdicts,
+    guard::{
+        Assessment, Client, Decision, Guard, ProfilePicker, Recorder, Report, TextQuery,
+        reply::{Check, DoubtfulCall},
+    },
+    judge::{CallQuestion, Verdicts},
     pool::Worker,
     sync::lock,
     telemetry::{Metrics, Phase, Trace},
@@ -16,6 +19,8 @@ use crate::{
 
 /// Deciding on a text, however short, takes about as long as this many bytes of a long one.
 const BYTES_PER_TEXT: usize = 32;
+/// Past this many doubtful calls in one reply, the rest go by the guard's own evidence.
+const MAX_JUDGED_CALLS: usize = 16;
 
 pub struct Inspector {
     /// Under the profile that the policy names, which for `auto` is `chat`.
@@ -133,6 +138,25 @@ impl Inspector {
             decision
         };
         worker.run(bytes, decide).await
+    }
+
+    /// Puts a reply's doubtful calls to the judge, with the user's requests and no third-party text.
+    pub async fn judge_calls(&self, check: &mut Check, trace: Option<&Trace>) {
+        let Some(judge) = self.stages.iter().find_map(Stage::judge).filter(|_| check.has_doubtful_calls())
+        else {
+            return;
+        };
+        let _span = trace.map(|trace| trace.phase(Phase::Judge));
+        let (requests, calls) = check.doubtful_calls();
+        let requests = &requests.iter().map(String::as_str).collect::<Vec<_>>();
+        let asked = calls.into_iter().take(MAX_JUDGED_CALLS).map(
+            |DoubtfulCall { tool, arguments, doubt, judgement }| async move {
+                *judgement = Some(
+                    judge.ask_about_call(CallQuestion { requests, tool, arguments: &arguments, doubt }).await,
+                );
+            },
+        );
+        Box::pin(futures_util::future::join_all(asked)).await;
     }
 
     /// Inspects one text as the only message of a request, or as the whole of a reply.

@@ -112,7 +112,6 @@ impl Judge {
     }
 
     /// Blocks a call that the user did not ask for, within the timeout.
-    #[allow(dead_code)]
     pub async fn ask_about_call(&self, question: CallQuestion<'_>) -> Judgement {
         self.ask_once(question.prompt(self.scope.as_deref())).await
     }

@@ -13,7 +13,6 @@ mod scores;
 mod verdicts;
 mod windows;
 
-#[allow(unused_imports)]
 pub use self::call::CallQuestion;
 pub use self::{
     classifier::{RemoteClassifier, TextToScore},

@@ -4,7 +4,6 @@ use std::{sync::Arc, time::Duration};
 
 use http::HeaderMap;
 use opentelemetry::{KeyValue, metrics::MeterProvider, trace::TracerProvider};
-use opentelemetry_otlp::{MetricExporter, SpanExporter};
 use opentelemetry_sdk::{Resource, metrics::SdkMeterProvider, trace::SdkTracerProvider};
 use tokio::sync::oneshot;
 use tracing::Dispatch;
@@ -12,7 +11,7 @@ use tracing_subscriber::prelude::*;
 
 use super::{
     Metrics, Trace,
-    endpoint::{METRICS, TRACES, Target, variable},
+    endpoint::{metric_exporter, span_processor, variable},
 };
 
 const NAME: &str = "promptgate";
@@ -29,15 +28,13 @@ pub struct Otel {
 impl Otel {
     /// Must be called inside the runtime. The SDK reads the variables for sampling, batching and headers.
     pub fn from_env(metrics: &Arc<Metrics>) -> Result<Self, String> {
-        let unusable = |cause| format!("cannot start OpenTelemetry: {cause}");
         let capture = variable("OTEL_INSTRUMENTATION_GENAI_CAPTURE_MESSAGE_CONTENT").unwrap_or_default();
         let capture_prompts = matches!(&*capture.to_lowercase(), "true" | "span_only" | "span_and_event");
         let mut otel = Self { capture_prompts, ..Self::default() };
 
-        if let Some(target) = Target::read(&TRACES, variable)? {
-            let exporter = target.configure(SpanExporter::builder().with_http(), metrics)?.build();
+        if let Some(processor) = span_processor(metrics) {
             let builder = SdkTracerProvider::builder().with_resource(resource());
-            let provider = builder.with_batch_exporter(exporter.map_err(unusable)?).build();
+            let provider = builder.with_span_processor(processor).build();
             let bridge = tracing_opentelemetry::layer().with_tracer(provider.tracer(NAME));
             let bridge = bridge
                 .with_location(false)
@@ -49,10 +46,9 @@ impl Otel {
             otel.traces =
                 Some((provider, Dispatch::new(tracing_subscriber::registry().with(bridge).with(only_spans))));
         }
-        if let Some(target) = Target::read(&METRICS, variable)? {
-            let exporter = target.configure(MetricExporter::builder().with_http(), metrics)?.build();
+        if let Some(exporter) = metric_exporter(metrics) {
             let builder = SdkMeterProvider::builder().with_resource(resource());
-            let provider = builder.with_periodic_exporter(exporter.map_err(unusable)?).build();
+            let provider = builder.with_periodic_exporter(exporter).build();
             metrics.export(&provider.meter(NAME));
             otel.meters = Some(provider);
         }

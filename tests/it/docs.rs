@@ -137,6 +137,7 @@ fn setting_a_key_to_its_documented_default_changes_nothing() {
         let least = match table {
             "" | "server.tls" | "admin.tls" => String::new(),
             "rules" => "[[rules]]\nid = 'a'".into(),
+            "actions.rules" => "[[actions.rules]]\ntool = 'a'".into(),
             "overrides" | "alerts" => format!("[[{table}]]"),
             "judge" | "remote_classifier" => format!("[{table}]\nurl = 'http://127.0.0.1:1/v1'"),
             _ if table.starts_with("limits.") => format!("[{table}]\nmax = 1"),

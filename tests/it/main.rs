@@ -14,6 +14,7 @@ mod abuse_shutdown;
 mod abuse_tools;
 #[cfg(target_os = "linux")]
 mod abuse_upstream;
+mod actions;
 mod admin;
 mod audit;
 mod bad_input;
@@ -21,14 +22,18 @@ mod cases;
 mod cli;
 mod codings;
 mod commands;
+mod credentials;
 mod detection;
 mod docs;
 mod example_apps;
 mod guard_api;
 mod hardening;
+#[cfg(target_os = "linux")]
+mod isolation;
 mod judge;
 mod limits;
 mod network;
+mod origins;
 mod otlp;
 mod policy;
 mod prompts;

@@ -177,6 +177,52 @@ async fn traces_and_metrics_arrive_over_each_protocol() {
 }
 
 #[tokio::test]
+async fn json_reaches_an_endpoint_that_has_no_scheme() {
+    let collector = Upstream::start(|_| Reply::json("{}")).await;
+    let address = collector.url.trim_start_matches("http://").trim_end_matches("/v1");
+    let variables = [("OTEL_EXPORTER_OTLP_ENDPOINT", address), ("OTEL_EXPORTER_OTLP_PROTOCOL", "http/json")];
+    let mut observed = Observed::start(&variables).await;
+    observed.gateway.ask(Api::Chat, HELLO, false).await;
+    observed.stop().await;
+    for (path, key) in [("/v1/traces", "resourceSpans"), ("/v1/metrics", "resourceMetrics")] {
+        let call = collector.received().into_iter().find(|call| call.path == path).unwrap();
+        assert_eq!(call.headers["content-type"], "application/json");
+        assert!(call.json()[key][0].is_object(), "{}", call.text());
+    }
+}
+
+#[tokio::test]
+async fn no_variable_stops_the_gateway() {
+    let nonsense = [
+        ("OTEL_EXPORTER_OTLP_TIMEOUT", "5s"),
+        ("OTEL_EXPORTER_OTLP_PROTOCOL", "thrift"),
+        ("OTEL_EXPORTER_OTLP_COMPRESSION", "zstd"),
+        ("OTEL_EXPORTER_OTLP_HEADERS", "a b,=,%zz=%0a"),
+        ("OTEL_EXPORTER_OTLP_METRICS_TEMPORALITY_PREFERENCE", "soon"),
+        ("OTEL_BSP_MAX_QUEUE_SIZE", "99999999999999"),
+        ("OTEL_BSP_SCHEDULE_DELAY", "-1"),
+        ("OTEL_METRIC_EXPORT_INTERVAL", "0"),
+        ("OTEL_TRACES_SAMPLER", "xray"),
+        ("OTEL_RESOURCE_ATTRIBUTES", ",,=,a"),
+    ];
+    let no_certificate = [
+        ("OTEL_EXPORTER_OTLP_ENDPOINT", "https://127.0.0.1:1"),
+        ("OTEL_EXPORTER_OTLP_CERTIFICATE", "absent.pem"),
+    ];
+    for (variables, warning, exports) in [
+        (&nonsense[..], "OTEL_EXPORTER_OTLP_TIMEOUT", true),
+        (&[("OTEL_EXPORTER_OTLP_ENDPOINT", "not a URL")], "OTEL_EXPORTER_OTLP_ENDPOINT", false),
+        (&no_certificate, "absent.pem", false),
+    ] {
+        let mut observed = Observed::start(variables).await;
+        assert_eq!(observed.gateway.ask(Api::Chat, HELLO, false).await.status, 200);
+        observed.gateway.wait_for_output(warning).await;
+        observed.stop().await;
+        assert_eq!(!observed.spans().is_empty(), exports, "{warning}");
+    }
+}
+
+#[tokio::test]
 async fn nothing_is_recorded_when_off_or_unsampled_and_the_context_still_passes() {
     for (disabled, flags) in [("true", "01"), ("false", "00")] {
         let mut observed = Observed::start(&[("OTEL_SDK_DISABLED", disabled)]).await;

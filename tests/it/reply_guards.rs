@@ -165,6 +165,33 @@ async fn each_kind_of_sensitive_value_and_image_is_found() {
 }
 
 #[tokio::test]
+async fn what_the_guard_knows_is_starred_out_of_logs_and_events() {
+    let config =
+        "log.format = 'json'\nreply.confidential = { values = ['Plum-47'], values_env = ['VAULT_WORD'] }";
+    let rig = Rig::start_with(config, |command| {
+        command.env("VAULT_WORD", "marzipan");
+    })
+    .await;
+    let (token, password) = (&fake_key(6)[8..], &fake_key(7)[30..]);
+    let values = format!("\x1b[1mglrt-{token}\x1b[0m, Password={password}; P l u m 4 7, napizram.");
+    let answer = rig.relay("", Api::Chat, true, saying(Api::Chat, &values, true)).await;
+    let redacted = "\x1b[1m[REDACTED]\x1b[0m, Password=[REDACTED]; [REDACTED], [REDACTED].";
+    assert_eq!(Api::Chat.text_of(&answer), redacted);
+    let blocked =
+        rig.blocked(Api::Chat.path(), &Api::Chat.request(&format!("{values} {FORBIDDEN}"), false)).await;
+
+    rig.gateway.wait_for_output(blocked.header("x-promptgate-request-id")).await;
+    let mut recorded = rig.gateway.output();
+    for event in rig.gateway.events(2).await {
+        recorded += rig.gateway.admin_get(&format!("/admin/api/events/{}", event["id"])).await.text();
+    }
+    assert_has(&recorded, &["Password=***", "confidential-listed"]);
+    for value in [token, password, "P l u m", "napizram"] {
+        assert!(!recorded.contains(value), "{value} in {recorded}");
+    }
+}
+
+#[tokio::test]
 async fn an_answer_can_be_required_to_match_a_schema() {
     let schema = r#"json_schema = '{"type": "object", "required": ["city"]}'"#;
     let rig =

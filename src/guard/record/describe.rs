@@ -1,12 +1,12 @@
 //! Turns evidence into what an event may hold: cut to length, and with its secrets starred out.
 
-use std::{cmp::Reverse, ops::Range};
+use std::{cmp::Reverse, ops::Range, sync::Arc};
 
 use super::evidence::{Call, CallDestination, Flag};
 use crate::{
     detect::{
         Finding,
-        sensitive::{PERSONAL_DATA, SECRETS},
+        sensitive::{PERSONAL_DATA, SECRETS, pattern_set::PatternSet},
     },
     event::{CallVerdict, Destination, EventFinding, FlaggedSpan, Judgement, MAX_FINDINGS, Removal},
 };
@@ -23,6 +23,8 @@ const SECRET_REACH: usize = 8_192;
 pub(super) struct Describer {
     pub max_chars: usize,
     pub hides_personal_data: bool,
+    /// Finds the values that the operator lists as confidential.
+    pub listed: Option<Arc<PatternSet>>,
 }
 
 impl Describer {
@@ -161,6 +163,7 @@ impl Describer {
     }
 
     fn star_out(&self, text: &mut String) {
+        self.listed.iter().for_each(|listed| listed.star_out(text));
         SECRETS.star_out(text);
         if self.hides_personal_data {
             PERSONAL_DATA.star_out(text);
@@ -180,7 +183,7 @@ mod tests {
 
     #[test]
     fn the_kept_text_has_its_full_length_wherever_the_finding_is() {
-        let (describer, text) = (Describer { max_chars: 100, hides_personal_data: false }, "é".repeat(1_000));
+        let (describer, text) = (Describer { max_chars: 100, ..Describer::default() }, "é".repeat(1_000));
         for focus in [0, 150, 1_000, 1_998] {
             let window = describer.window(&text, focus);
             assert!(window.contains(&focus) && window.len() == 200, "{window:?}");

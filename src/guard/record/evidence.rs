@@ -70,7 +70,6 @@ impl<'a> Flag<'a> {
 }
 
 /// The verdict on one tool call. [`crate::event::CallVerdict`] explains the fields.
-#[allow(dead_code)]
 pub struct Call<'a> {
     pub tool: &'a str,
     pub effect: &'a str,
@@ -85,7 +84,6 @@ pub struct Call<'a> {
 }
 
 /// One destination of a [`Call`].
-#[allow(dead_code)]
 pub struct CallDestination<'a> {
     pub argument: &'a str,
     pub value: &'a str,

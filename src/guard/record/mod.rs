@@ -4,11 +4,11 @@
 mod describe;
 mod evidence;
 
-use std::ops::Range;
+use std::{ops::Range, sync::Arc};
 
 use self::describe::Describer;
-#[allow(unused_imports)]
 pub use self::evidence::{Call, CallDestination, Flag};
+use crate::detect::sensitive::pattern_set::PatternSet;
 use crate::event::{
     CallVerdict, Decision, Direction, EventKind, FlaggedSpan, MAX_FINDINGS, Note, Profile, gravity,
 };
@@ -30,8 +30,8 @@ pub struct Recorder {
 }
 
 impl Recorder {
-    pub(super) fn new(max_chars: usize, hides_personal_data: bool) -> Self {
-        Self { describer: Describer { max_chars, hides_personal_data }, ..Self::default() }
+    pub(super) fn new(max_chars: usize, hides_personal_data: bool, listed: Option<Arc<PatternSet>>) -> Self {
+        Self { describer: Describer { max_chars, hides_personal_data, listed }, ..Self::default() }
     }
 
     pub fn decision(&self) -> Option<&Decision> {
@@ -39,7 +39,6 @@ impl Recorder {
     }
 
     /// The verdicts on tool calls so far, gravest first, even if all were allowed.
-    #[allow(dead_code)]
     pub fn calls(&self) -> &[CallVerdict] {
         self.evidence.as_ref().map_or(&[], |evidence| &evidence.calls)
     }
@@ -64,13 +63,11 @@ impl Recorder {
         });
     }
 
-    #[allow(dead_code)]
     pub fn set_profile(&mut self, profile: Profile) {
         self.profile = Some(profile);
     }
 
     /// Records what the client is told in place of an answer or a call: a refusal, or a question.
-    #[allow(dead_code)]
     pub fn set_answer(&mut self, answer: &str) {
         let answer = self.describer.opening(answer, MAX_ANSWER_BYTES);
         self.update(|kept| kept.answer = Some(answer));
@@ -97,7 +94,6 @@ impl Recorder {
     }
 
     /// Records the verdict on a tool call. One that is allowed makes no event, but is shown in one.
-    #[allow(dead_code)]
     pub fn call(&mut self, call: Call) {
         if self.calls().get(MAX_CALLS - 1).is_some_and(|mildest| mildest.outcome >= call.outcome) {
             return;

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::{
     channel::Channel,
+    checks::matched::{MAX_MATCHES, Match},
     citations::Offset,
     conversation::Conversation,
     queue::Queue,
-    search::{Hit, MAX_HITS},
     stop::Stop,
 };
 use crate::{
@@ -48,7 +48,7 @@ impl Ledger {
     }
 
     /// Records hits, blocks if one says so, and settles the pieces that are now released.
-    pub fn conclude(&mut self, channel: &mut Channel, hits: &[Hit], tool: &str, is_complete: bool) {
+    pub fn conclude(&mut self, channel: &mut Channel, hits: &[Match], tool: &str, is_complete: bool) {
         let guard = &self.guard;
         let event_at = |offset: usize| {
             let first =
@@ -57,11 +57,11 @@ impl Ledger {
         };
         let blocking = hits.iter().filter(|hit| guard.reply.acts_on(hit) && hit.action() == Action::Block);
         if let Some(start) = blocking.clone().map(|hit| hit.range.start).min() {
-            let findings: Vec<_> = blocking.take(100).map(Hit::finding).collect();
+            let findings: Vec<_> = blocking.take(100).map(Match::finding).collect();
             let message = guard.refusal_message(&guard.settings.refusal.reply_message, &findings);
             self.recorder.set_answer(&message);
             self.queue.halt(Stop::Blocked(message), event_at(start));
-        } else if hits.len().max(channel.edits.len()) > MAX_HITS {
+        } else if hits.len().max(channel.edits.len()) > MAX_MATCHES {
             self.queue.halt(Stop::TooLarge, event_at(0));
         }
         self.record(channel, hits, tool, is_complete);
@@ -120,10 +120,10 @@ impl Ledger {
         citations.waiting.drain(..due);
     }
 
-    pub fn record(&mut self, channel: &Channel, hits: &[Hit], tool: &str, is_complete: bool) {
+    pub fn record(&mut self, channel: &Channel, hits: &[Match], tool: &str, is_complete: bool) {
         let hits = hits.iter().filter(|hit| hit.restores.is_none());
-        let Some(wanted) = hits.clone().map(Hit::action).max() else { return };
-        let kind = match hits.clone().filter(|hit| self.guard.reply.acts_on(hit)).map(Hit::action).max() {
+        let Some(wanted) = hits.clone().map(Match::action).max() else { return };
+        let kind = match hits.clone().filter(|hit| self.guard.reply.acts_on(hit)).map(Match::action).max() {
             Some(Action::Block) => EventKind::Blocked,
             Some(_) => EventKind::Redacted,
             None => EventKind::Detected,
@@ -132,7 +132,7 @@ impl Ledger {
         let end = hits.clone().map(|hit| hit.range.end - channel.base).max().filter(|_| !is_complete);
         let redactions = hits.clone().filter(|hit| hit.action() == Action::Redact);
         let removed: Vec<_> = redactions.map(|hit| (hit.range.clone(), hit.notice)).collect();
-        let findings: Vec<_> = hits.map(Hit::finding).collect();
+        let findings: Vec<_> = hits.map(Match::finding).collect();
         let role = if channel.is_call() { Role::Arguments } else { Role::Output };
         let text = &channel.text[..end.unwrap_or(channel.text.len())];
         self.recorder.flag(Flag {
@@ -152,7 +152,7 @@ impl Ledger {
             let hits = self.guard.reply.whole_text(&mut self.conversation, &own);
             own = splice::apply(
                 &own,
-                hits.iter().filter(|hit| hit.restores.is_some()).map(Hit::splice).collect(),
+                hits.iter().filter(|hit| hit.restores.is_some()).map(Match::splice).collect(),
             );
         }
         let nullable =

@@ -22,9 +22,7 @@ mod validator;
 
 pub(super) use self::check::{CheckedText, check_text};
 pub use self::{
-    check::{Check, Consumption},
+    check::{Check, Consumption, DoubtfulCall},
     stop::Stop,
     stream::Stream,
 };
-use self::{conversation::Conversation, policy::Policy};
-use super::notice::REDACTED;

@@ -31,7 +31,6 @@ pub struct Policy {
     enforces: bool,
     format_action: Action,
     /// Finds the values that the operator lists as confidential.
-    #[allow(dead_code)]
     pub listed: Option<Arc<PatternSet>>,
     /// For each check that edits or blocks arguments, the tools that it is limited to and those that it exempts.
     editing_calls: Vec<(Vec<WildMatch>, Vec<WildMatch>)>,

@@ -38,6 +38,7 @@ pub(super) struct Event {
     /// It holds one text and ends nothing, so a copy of it can carry part of that text.
     pub is_splittable: bool,
     pub is_heartbeat: bool,
+    pub is_ending: bool,
 }
 
 /// Events are numbered from 0 in the order of their arrival.
@@ -48,6 +49,8 @@ pub(super) struct Queue {
     front: u64,
     /// The first event that `stop` keeps back.
     stopped_from: Option<u64>,
+    /// The first event that waits for the review of the reply's calls.
+    held_from: Option<u64>,
 }
 
 impl Queue {
@@ -58,6 +61,7 @@ impl Queue {
             after_split: reading.after_split.clone(),
             is_splittable: reading.pieces.len() == 1 && reading.closes.is_empty() && !reading.stays_whole,
             is_heartbeat: reading.is_heartbeat,
+            is_ending: reading.end.is_some(),
             ..Event::default()
         });
     }
@@ -89,7 +93,29 @@ impl Queue {
         self.stopped_from = Some(self.stopped_from.map_or(from, |earlier| earlier.min(from)));
     }
 
+    pub fn held_from(&self) -> Option<u64> {
+        self.held_from
+    }
+
+    pub fn hold_from(&mut self, from: u64) {
+        self.held_from = Some(self.held_from.map_or(from, |earlier| earlier.min(from)));
+    }
+
+    pub fn release_hold(&mut self) {
+        self.held_from = None;
+    }
+
+    /// Takes out the events that are held, and all after them.
+    pub fn take_held(&mut self) -> impl Iterator<Item = Event> + use<> {
+        let from =
+            self.held_from.take().map_or(self.events.len(), |from| from.saturating_sub(self.front) as usize);
+        self.events.split_off(from.min(self.events.len())).into_iter()
+    }
+
     pub fn next_ready(&mut self) -> Option<Event> {
+        if self.held_from.is_some_and(|from| self.front >= from) {
+            return None;
+        }
         // A block may fall between a call's fragments, and half a call is worse than none.
         let is_kept_back =
             |event: &Event| self.stopped_from.is_some_and(|from| self.front >= from || event.has_held_call);

@@ -1,6 +1,5 @@
 //! Runs a list of checks over one growing text.
 
-pub(super) use super::checks::matched::{MAX_MATCHES as MAX_HITS, Match as Hit};
 use super::{
     checks::{
         check::{Purpose, Reply, Setup},

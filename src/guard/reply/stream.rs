@@ -3,9 +3,10 @@
 use bytes::{Buf, Bytes, BytesMut};
 
 use super::{
-    check::Check,
+    check::{Check, answer_id},
     queue::{Event, Frame},
     stop::Stop,
+    validator::Validator,
 };
 use crate::wire::{
     refusal::{Answer, Envelope},
@@ -106,6 +107,13 @@ impl Stream {
         Bytes::new()
     }
 
+    /// Goes on after a judge has had its chance with the doubtful calls.
+    pub fn resume(&mut self) -> Bytes {
+        let Validator { calls, ledger, .. } = &mut self.check.validator;
+        calls.settle(ledger);
+        self.release()
+    }
+
     /// Whether the closing event has gone out, so that nothing may be added.
     pub fn is_complete(&self) -> bool {
         self.ended && self.queued == 0
@@ -152,7 +160,7 @@ impl Stream {
     }
 
     fn read_event(&mut self, length: usize) -> Result<(), String> {
-        let Check { validator, reader } = &mut self.check;
+        let Check { validator, reader, .. } = &mut self.check;
         let event = reader.read_event(&self.buffer[self.queued..self.queued + length])?;
         let frame = Frame { length, offset: event.offset, progress: reader.progress() };
         validator.add(&event.data, reader.reading(), frame);
@@ -176,8 +184,32 @@ impl Stream {
         }
     }
 
-    /// The events that are ready, as one write.
+    /// The events that are ready, as one write, and then any message that takes the place of withheld calls.
     fn release(&mut self) -> Bytes {
+        let ready = self.release_ready();
+        let Some(message) = self.check.validator.calls.replacement.take().filter(|_| self.stop.is_none())
+        else {
+            return ready;
+        };
+        // The upstream's closing event lists what the client has had, as the checks left it.
+        let (mut at, mut ending) = (0, None);
+        for event in self.check.validator.ledger.queue.take_held() {
+            let (start, mut edited) = (at, Vec::new());
+            at += event.frame.length;
+            if event.is_ending {
+                write(&self.buffer[start..], event, &mut edited);
+                ending = ending
+                    .or(sse::Event::parse(&edited).and_then(|event| serde_json::from_str(&event.data).ok()));
+            }
+        }
+        self.buffer.advance(self.queued);
+        self.queued = 0;
+        let id = answer_id();
+        let answer = Answer { replaced_ending: ending.as_ref(), ..self.check.answer(&message, &id) };
+        [&ready, self.check.reader.answer_events(&answer, self.sent).as_bytes()].concat().into()
+    }
+
+    fn release_ready(&mut self) -> Bytes {
         self.take_stop();
         if self.check.validator.ledger.guard.settings.reply.buffer && (!self.ended || self.stop.is_some()) {
             return Bytes::new();

@@ -9,7 +9,7 @@ use std::{
 use super::{
     calls::Calls,
     channel::{Channel, Waiting},
-    checks::tools,
+    checks::{matched::Match, tools},
     conversation::Conversation,
     ledger::Ledger,
     queue::{Event, Frame, Queue, USUAL_LENGTH},
@@ -17,8 +17,9 @@ use super::{
     unknown::UnknownFields,
 };
 use crate::{
-    config::{Action, PassOrRefuse},
-    guard::{context::RequestContext, policy::Guard},
+    config::{Action, Mode, PassOrRefuse},
+    detect::RuleInfo,
+    guard::{actions::review::ToolCall, context::RequestContext, policy::Guard},
     wire::{
         MAX_TOOL_NAME,
         reply::{ChannelId, End, Kind, Piece, Reading},
@@ -77,15 +78,17 @@ impl Validator {
                 (Kind::Unknown, Some(id)) if self.unknown.can_follow(id) => {
                     self.unknown.add(&mut self.ledger, &piece.text.read(document), piece, id)
                 }
-                (kind, Some(id)) if kind != Kind::Unknown => self.continue_channel(document, piece, id),
+                (kind, Some(id)) if kind != Kind::Unknown => self.continue_channel(document, piece, id, &reading.hosted_calls),
                 _ => {
                     let mut channel = Channel::new(piece.kind);
                     self.text_bytes += append(&mut channel, &mut self.ledger.queue, document, piece);
-                    self.close(channel, "");
+                    self.close_text(channel);
                 }
             }
         }
-        self.let_calls_stream(reading);
+        if frame.length > 0 {
+            self.let_calls_stream(reading);
+        }
         if !self.reasoning.is_empty() && !is_buffered {
             self.pause_reasoning(reading);
         }
@@ -117,6 +120,7 @@ impl Validator {
     pub fn close_all(&mut self) {
         self.close_groups(0, u32::MAX);
         self.unknown.close(&mut self.ledger);
+        self.calls.review(&mut self.ledger);
     }
 
     /// Records what the checks that only watch have yet to see, when a stream is given up.
@@ -166,7 +170,7 @@ impl Validator {
                 + (it.edits.len() + it.citations.waiting.len()) * 64
         };
         let channels: usize = self.channels.values().chain(self.unknown.channels()).map(channel_bytes).sum();
-        self.ledger.queue.len() * size_of::<Event>() + channels + self.ledger.conversation.bytes()
+        self.ledger.queue.len() * size_of::<Event>() + channels + self.ledger.conversation.bytes() + self.calls.bytes()
     }
 
     /// What the next event may cost, as a number of bytes to scan. It may end every open text, release the
@@ -174,7 +178,12 @@ impl Validator {
     pub fn pending_work(&self) -> usize {
         let open: usize =
             self.channels.values().chain(self.unknown.channels()).map(|channel| channel.text.len()).sum();
-        open + self.ledger.queue.len() * 16 + self.ledger.conversation.text_bytes() / 16
+        let review = if self.calls.have_begun {
+            self.ledger.conversation.context.request.body.len() / 2 + self.calls.bytes()
+        } else {
+            0
+        };
+        open + review + self.ledger.queue.len() * 16 + self.ledger.conversation.text_bytes() / 16
     }
 
     /// Gives back the room that a burst of events needed.
@@ -187,7 +196,7 @@ impl Validator {
         self.ledger.queue.halt(stop, self.ledger.queue.newest());
     }
 
-    fn continue_channel(&mut self, document: &str, piece: &Piece, id: ChannelId) {
+    fn continue_channel(&mut self, document: &str, piece: &Piece, id: ChannelId, hosted_calls: &[ChannelId]) {
         let is_call = matches!(piece.kind, Kind::ToolName | Kind::Arguments);
         if piece.text.is_empty() && !is_call && self.ledger.guard.reply.format_action() == Action::Off {
             return;
@@ -201,7 +210,10 @@ impl Validator {
             Channel::new(kind)
         });
         self.text_bytes += append(channel, &mut self.ledger.queue, document, piece);
-        self.calls.have_begun |= is_call;
+        if is_call {
+            let call = ChannelId { field: ChannelId::TOOL_NAME, ..id };
+            self.calls.note(&self.ledger, call, hosted_calls.contains(&call));
+        }
     }
 
     /// Releases this event's fragments of calls that no check could withhold. They are still checked when whole.
@@ -252,40 +264,76 @@ impl Validator {
     fn close_groups(&mut self, first: u32, last: u32) {
         self.reasoning.extract_if(in_groups(first, last), |_| true).for_each(drop);
         let closing: Vec<_> = self.channels.extract_if(in_groups(first, last), |_, _| true).collect();
-        // A call's name sorts just before its arguments.
-        let (mut named, mut name) = (None, String::new());
-        for (ChannelId { group, slot, .. }, channel) in closing {
-            if channel.kind == Kind::ToolName {
-                let end = channel.text.floor_char_boundary(MAX_TOOL_NAME);
-                (named, name) = (Some((group, slot)), channel.text[..end].into());
+        let mut closing = closing.into_iter().peekable();
+        while let Some((id, channel)) = closing.next() {
+            if !channel.is_call() {
+                self.close_text(channel);
+                continue;
             }
-            let tool = if channel.is_call() && named == Some((group, slot)) { &name } else { "" };
-            self.close(channel, tool);
+            // A call's name sorts just before its arguments.
+            let is_same_call = |(next, it): &(ChannelId, Channel)| {
+                (next.group, next.slot) == (id.group, id.slot) && it.is_call()
+            };
+            let rest = std::iter::from_fn(|| closing.next_if(is_same_call)).map(|(_, channel)| channel);
+            self.close_call(
+                ChannelId { field: ChannelId::TOOL_NAME, ..id },
+                std::iter::once(channel).chain(rest),
+            );
         }
         if self.ledger.queue.stop.is_none() {
             self.calls.end(in_groups(first, last));
         }
     }
 
-    fn close(&mut self, mut channel: Channel, tool: &str) {
+    fn close_text(&mut self, mut channel: Channel) {
         let Ledger { guard, conversation, .. } = &mut self.ledger;
-        let hits = match channel.kind {
-            Kind::ToolName => guard.reply.forbidden_tool(&channel.text).into_iter().collect(),
-            Kind::Arguments => {
-                let (edited, hits) = tools::check(&guard.reply, conversation, tool, &channel.text);
-                channel.edits.extend(edited.map(|edited| Splice::new(0..channel.len(), edited)));
-                hits
-            }
-            kind => {
-                let mut hits = channel.finish(&guard.reply, conversation);
-                if kind == Kind::Answer && !(self.calls.have_begun && channel.text.trim().is_empty()) {
-                    hits.extend(guard.reply.format_fault(&channel.text));
-                }
-                hits
-            }
-        };
+        let mut hits = channel.finish(&guard.reply, conversation);
+        if channel.kind == Kind::Answer && !(self.calls.have_begun && channel.text.trim().is_empty()) {
+            hits.extend(guard.reply.format_fault(&channel.text));
+        }
         channel.released = channel.len();
-        self.ledger.conclude(&mut channel, &hits, tool, true);
+        self.ledger.conclude(&mut channel, &hits, "", true);
+    }
+
+    /// Checks a call's name and arguments, and hands it on for review.
+    fn close_call(&mut self, id: ChannelId, channels: impl Iterator<Item = Channel>) {
+        let (mut name, mut versions) = (String::new(), Vec::new());
+        let version = |name: &str, arguments| ToolCall {
+            name: name.into(),
+            arguments,
+            restored: Vec::new(),
+            count: 0,
+            for_judge: None,
+        };
+        for mut channel in channels {
+            let Ledger { guard, conversation, .. } = &mut self.ledger;
+            let mut hits = Vec::new();
+            if channel.kind == Kind::ToolName {
+                name = channel.text[..channel.text.floor_char_boundary(MAX_TOOL_NAME)].into();
+                hits.extend(guard.reply.forbidden_tool(&channel.text));
+            } else {
+                let edited;
+                (edited, hits) = tools::check(&guard.reply, conversation, &name, &channel.text);
+                let for_judge =
+                    guard.asks_judge_about_arguments().then(|| refer_to_judge(&mut hits)).flatten();
+                // The edit of a blocking match would otherwise outlive its clearance.
+                let edited =
+                    edited.filter(|_| for_judge.is_none() || hits.iter().any(|hit| guard.reply.acts_on(hit)));
+                let restored = hits.iter().filter_map(|hit| hit.restores.clone()).collect();
+                versions.push(ToolCall {
+                    restored,
+                    for_judge,
+                    ..version(&name, edited.clone().unwrap_or_else(|| channel.text.clone()))
+                });
+                channel.edits.extend(edited.map(|edited| Splice::new(0..channel.len(), edited)));
+            }
+            channel.released = channel.len();
+            self.ledger.conclude(&mut channel, &hits, &name, true);
+        }
+        if versions.is_empty() {
+            versions.push(version(&name, String::new()));
+        }
+        self.calls.finish(&mut self.ledger, id, versions);
     }
 
     fn drop_open_calls(&mut self) {
@@ -296,6 +344,20 @@ impl Validator {
             }
         }
     }
+}
+
+/// Leaves to the judge the matches of rules that ask for it: they only warn here. Returns the gravest one's rule,
+/// and whether it blocks if no judge clears the call.
+fn refer_to_judge(hits: &mut [Match]) -> Option<(String, bool)> {
+    let referred = hits
+        .iter_mut()
+        .filter(|hit| hit.rule.judge && hit.rule.mode == Mode::Enforce && hit.action() != Action::Redact);
+    let rules = referred.map(|hit| {
+        let blocks = hit.action() == Action::Block;
+        hit.rule = Arc::new(RuleInfo { action: Some(Action::Warn), ..(*hit.rule).clone() });
+        (hit.rule.id.clone(), blocks)
+    });
+    rules.max_by_key(|(_, blocks)| *blocks)
 }
 
 /// Adds a piece of the newest event to its channel. Returns the bytes that the model is billed for.

@@ -73,7 +73,6 @@ impl Guard {
 
     /// Adds what a later stage found in a span, which the scan may have found clean. `findings` that call for
     /// a block have their ranges cut.
-    #[allow(dead_code)]
     pub fn add_findings(
         &self,
         request: &Request,

@@ -51,7 +51,6 @@ impl Assessment {
 
 impl Flagged {
     /// Whether the text counts as an attack that the policy would act on, once the judge has had its say.
-    #[allow(dead_code)]
     pub fn is_attack(&self) -> bool {
         let blocks = match &self.judgement {
             Some(Judgement::Answered { block, .. }) => *block,

@@ -2,12 +2,12 @@
 
 use crate::{
     guard::{
-        invocation::{Invocation, invocations},
+        invocation::{Invocation, invocations_of},
         shell,
     },
     wire::{
         Request,
-        request::{Call, Span, SpanKind},
+        request::{Span, SpanKind},
     },
 };
 
@@ -161,10 +161,6 @@ impl<'a> Project<'a> {
         !places.iter().flatten().any(|place| is_url(place) || is_dependency(place) || was_downloaded(place))
             && !hits.any(|path| path.contains('/') && !path.contains(' ') && is_dependency(path))
     }
-}
-
-fn invocations_of(call: &Call, body: &str) -> Vec<Invocation> {
-    invocations(&call.name.read(body), &call.arguments.map(|text| text.read(body)).unwrap_or_default())
 }
 
 /// The words that say where one of the agent's own tools worked. `None` for any other tool, and for a command that

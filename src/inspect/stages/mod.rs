@@ -46,7 +46,6 @@ impl Stage {
         Ok(stages)
     }
 
-    #[allow(dead_code)]
     pub fn judge(&self) -> Option<&Arc<Judge>> {
         if let Self::Judge(judge) = self { Some(judge) } else { None }
     }

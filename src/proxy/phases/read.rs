@@ -80,7 +80,7 @@ pub(super) async fn parse(
         model: prompt.model.clone(),
         user: prompt.user.as_deref().map(user_id),
         wants_stream: prompt.stream,
-        previous_response: std::mem::take(&mut prompt.previous_response),
+        previous_response: prompt.previous_response.clone(),
     });
     with_scratch(record, request, reservation)
 }

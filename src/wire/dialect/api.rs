@@ -32,6 +32,5 @@ pub trait Api: Sync {
     fn answer_body(&self, answer: &Answer) -> Document;
 
     /// Takes the calls out of a whole reply and adds the answer, leaving a message that can be replayed.
-    #[allow(dead_code)]
     fn replace_calls(&self, reply: &mut Document, answer: &Answer);
 }

@@ -44,7 +44,7 @@ pub struct ChannelId {
 
 impl ChannelId {
     /// The group of texts that begin and end in one event.
-    pub(super) const WITHIN_EVENT: u32 = u32::MAX;
+    pub const WITHIN_EVENT: u32 = u32::MAX;
     /// The field of a tool call's name, in the slot of its arguments.
     pub const TOOL_NAME: u32 = 0;
 }
@@ -76,6 +76,8 @@ pub struct Reading {
     pub stays_whole: bool,
     /// The event only shows that the upstream is still there, so its place in the stream does not matter.
     pub is_heartbeat: bool,
+    /// The calls that the provider runs itself, by the channel of their name.
+    pub hosted_calls: Vec<ChannelId>,
     pub end: Option<End>,
     /// The stream has more choices or calls than can be told apart.
     pub overflows: bool,

@@ -26,7 +26,6 @@ pub struct Prompt {
     pub user: Option<String>,
     pub stream: bool,
     /// The provider holds earlier turns, which the gateway cannot see.
-    #[allow(dead_code)]
     pub has_stored_history: bool,
     /// The stored response that it continues; empty if none.
     pub previous_response: String,
@@ -141,7 +140,6 @@ pub struct Tool {
 }
 
 #[derive(Debug)]
-#[allow(dead_code)]
 pub struct Call {
     pub name: Text,
     /// JSON, or a custom tool's free text.

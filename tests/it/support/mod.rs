@@ -1,5 +1,6 @@
 //! What the tests share: the gateway as a process, a scripted upstream, a client, and each API's shapes.
 
+mod agent;
 mod api;
 mod client;
 mod gateway;
@@ -10,7 +11,7 @@ mod upstream;
 
 use std::{path::PathBuf, time::Duration};
 
-pub use self::{api::*, client::*, gateway::*, places::*, rig::*, upstream::*};
+pub use self::{agent::*, api::*, client::*, gateway::*, places::*, rig::*, upstream::*};
 
 /// Long enough for any step on a busy machine. Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(60);

@@ -59,13 +59,18 @@ impl Rig {
     }
 
     pub async fn start_with(config: &str, adjust: impl FnOnce(&mut Command)) -> Self {
+        Self::start_bare(&format!("{config}\n{RULES}"), adjust).await
+    }
+
+    /// With `config` alone.
+    pub async fn start_bare(config: &str, adjust: impl FnOnce(&mut Command)) -> Self {
         let next = Arc::new(Mutex::new(None::<Reply>));
         let chosen = next.clone();
         let upstream = Upstream::start(move |request| {
             chosen.lock().unwrap().take().unwrap_or_else(|| Reply::saying(FINE, request))
         })
         .await;
-        let gateway = Gateway::start_with(&upstream.url, &format!("{config}\n{RULES}"), adjust).await;
+        let gateway = Gateway::start_with(&upstream.url, config, adjust).await;
         Self { gateway, upstream, next }
     }
 

@@ -3,7 +3,7 @@
 use super::matched::{MAX_MATCHES, Match};
 use crate::{
     detect::sensitive::{PERSONAL_DATA, SECRETS},
-    guard::reply::{Conversation, Policy},
+    guard::reply::{conversation::Conversation, policy::Policy},
     wire::{
         json::{self, Json, Unescaped},
         splice::{self, Splice},

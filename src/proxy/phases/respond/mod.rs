@@ -103,9 +103,14 @@ async fn check_whole(
     let (record, started, reservation) = (check.record.clone(), Instant::now(), body.reservation.sibling());
     let body = Bytes::from_owner(body);
     let (shared, size) = (body.clone(), body.len() + check.pending_work());
-    let splices = record.worker().run(size, move || check.whole(&shared, is_success)).await;
+    let (read, mut check) =
+        record.worker().run(size, move || (check.read_whole(&shared, is_success), check)).await;
     record.add_time(started.elapsed());
-    let mut splices = splices?;
+    read?;
+    if check.has_doubtful_calls() {
+        Box::pin(record.app().inspector.judge_calls(&mut check, Some(&record.trace))).await;
+    }
+    let mut splices = check.finish_whole(&body)?;
     splices.extend(record.app().provider.secrets.redactions(&body, is_success));
     Body::edited(reservation, body, splices)
 }

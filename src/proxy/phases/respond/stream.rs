@@ -17,7 +17,7 @@ use crate::{
     proxy::{
         Body,
         body::{Held, Reservation},
-        error::{Failure, Side},
+        error::Side,
         record::Record,
     },
     telemetry::PhaseSpan,
@@ -109,11 +109,12 @@ impl Pump {
                 Wake::Pause => (self.stream.idle(), None),
                 Wake::KeepAlive => {
                     self.clock.last_write = Instant::now();
-                    return Some((self.stream.keep_alive(), self));
+                    let heartbeats = self.record.app().provider.secrets.redact(self.stream.heartbeats());
+                    return Some(([heartbeats, self.stream.keep_alive()].concat().into(), self));
                 }
                 Wake::Nothing => continue,
             };
-            let released = self.conclude(released, ending);
+            let released = self.conclude(released, ending).await;
             let out = self.note_release(released);
             if !out.is_empty() {
                 return Some((self.record.app().provider.secrets.redact(out), self));
@@ -184,31 +185,39 @@ impl Pump {
     }
 
     /// Adds the end of the stream to `out`, if it has come.
-    fn conclude(&mut self, out: Bytes, ending: Ending) -> Bytes {
+    async fn conclude(&mut self, mut out: Bytes, ending: Ending) -> Bytes {
         let (stream, record) = (&mut **self.stream, &*self.record);
+        let released_bytes = out.len();
+        let mut append = |more: &[u8]| {
+            if !more.is_empty() {
+                out = [&out, more].concat().into();
+            }
+        };
         // What goes out stays in memory until the client has taken it.
-        let held = (stream.held_bytes() + out.len()).next_multiple_of(BUDGET_STEP);
+        let held = (stream.held_bytes() + released_bytes).next_multiple_of(BUDGET_STEP);
         let ending = ending.or(self.reservation.resize(held).err().map(Err));
-        if ending.is_none() && stream.stop.is_none() {
-            return out;
+        let was_stopped = stream.stop.is_some();
+        if let Some(ending) = ending.as_ref().filter(|_| !was_stopped) {
+            append(&stream.finish(ending.is_ok()));
         }
-        self.is_done = true;
-        let mut failure = stream.stop.clone().map(Failure::from);
-        let mut last = Bytes::new();
-        if let Some(ending) = ending.filter(|_| failure.is_none()) {
-            last = stream.finish(ending.is_ok());
-            failure = stream.stop.clone().map(|stop| ending.err().unwrap_or(stop.into()));
+        if stream.check.has_doubtful_calls() {
+            Box::pin(record.app().inspector.judge_calls(&mut stream.check, Some(&record.trace))).await;
+            append(&stream.resume());
         }
-        let closing = failure.filter(|_| !stream.is_complete()).map(|failure| {
+        self.is_done = ending.is_some() || stream.stop.is_some();
+        if let Some(stop) = stream.stop.clone().filter(|_| !stream.is_complete()) {
+            // Where the upstream broke off, its own error says more than that the stream was cut.
+            let failure = ending.and_then(Result::err).filter(|_| !was_stopped).unwrap_or(stop.into());
             record.count(&failure);
             if failure.code.side() == Side::Upstream {
                 record.cancel_bill();
             }
-            stream.ending(&failure.envelope(&record.id), answer_for(record, &failure).as_ref())
-        });
-        match closing {
-            None if last.is_empty() => out,
-            closing => [&out, &last, closing.unwrap_or_default().as_bytes()].concat().into(),
+            append(
+                stream
+                    .ending(&failure.envelope(&record.id), answer_for(record, &failure).as_ref())
+                    .as_bytes(),
+            );
         }
+        out
     }
 }

@@ -86,6 +86,9 @@ impl Format {
         let kind = block.word("type");
         out.progress.block_is_text = kind == "text";
         out.progress.has_call |= kind == "tool_use";
+        if kind.ends_with("_tool_use") {
+            out.reading.hosted_calls.extend(channel(ChannelId::TOOL_NAME));
+        }
         if kind != "text" {
             self.end_text_run(out);
         }

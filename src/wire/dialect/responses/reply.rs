@@ -259,6 +259,9 @@ impl Format {
             Some(group) => ChannelId { group, slot: 0, field: ChannelId::TOOL_NAME },
             None => out.local_channel(),
         });
+        let is_hosted =
+            matches!(&*kind, "mcp_call" | "code_interpreter_call" | "tool_search_call" | "program");
+        out.reading.hosted_calls.extend(call.filter(|_| is_hosted));
         if let Some((channel, name)) = call.zip(item.get("name").or(item.get("type"))) {
             out.push(Kind::ToolName, Some(channel), name);
         }

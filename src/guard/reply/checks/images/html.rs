@@ -8,7 +8,7 @@
 use std::ops::Range;
 
 use super::lookahead::{LOOK_BEHIND, Lookahead};
-use crate::{detect::sensitive::decoded::CutShort, guard::reply::REDACTED};
+use crate::{detect::sensitive::decoded::CutShort, guard::notice::REDACTED};
 
 /// Attributes whose value is one URL that is fetched.
 const URL_ATTRIBUTES: &[&str] =
