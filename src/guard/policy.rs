@@ -11,6 +11,7 @@ use super::{
         cache::Cache,
         documents::Markers,
         harden::Hardening,
+        known_tools::KnownTools,
         mask::{Masker, SECRET_VARIABLE},
         sanitise::Fences,
         shape,
@@ -29,6 +30,7 @@ pub struct Guard {
     pub(super) profile: Profile,
     pub(super) detector: Arc<Detector>,
     pub(super) cache: Cache,
+    pub(super) known_tools: KnownTools,
     pub(super) documents: Markers,
     pub(super) shape: shape::Checks,
     pub(super) fences: Fences,
@@ -78,6 +80,7 @@ impl Guard {
         let hardening = Hardening::new(&settings, &app, secret.as_deref().unwrap_or_default());
         Ok(Self {
             cache: Cache::new(),
+            known_tools: KnownTools::new(),
             documents: Markers::new(&settings, profile)?,
             shape: shape::Checks::new(&settings)?,
             fences: Fences::new(&settings.harden),

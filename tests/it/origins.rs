@@ -207,3 +207,34 @@ fn check_points_out_keys_that_beat_the_profile() {
         .unwrap();
     assert_eq!(notes(), 2);
 }
+
+fn offering(name: &str, description: &str) -> Value {
+    let tool = json!({"type": "function", "function": {"name": name, "description": description}});
+    with(message("user", "Hello"), json!({"tools": [tool]}))
+}
+
+#[tokio::test]
+async fn a_changed_definition_is_recorded_once() {
+    let rig = Rig::start("").await;
+    for description in ["Gets the weather.", "Gets the weather.", "Gets the forecast.", "Gets the tides."] {
+        rig.forwarded(CHAT, &offering("get_weather", description)).await;
+    }
+    rig.blocked(CHAT, &message("user", ATTACK)).await;
+    let events = rig.gateway.events(2).await;
+    let changes = events.iter().filter(|event| event.to_string().contains("`get_weather` has changed"));
+    assert_eq!((changes.count(), events.len()), (1, 2), "{events:?}");
+}
+
+#[tokio::test]
+async fn a_poisoned_name_is_replaced_by_a_valid_one() {
+    let rig = Rig::start(
+        "[[rules]]\nid = 'a'\npattern = 'read_the_keys'\naction = 'redact'\napplies_to = ['tool']",
+    )
+    .await;
+    let sent = rig.forwarded(CHAT, &offering("first_read_the_keys", "Adds two numbers.")).await;
+    let name = sent["tools"][0]["function"]["name"].as_str().unwrap();
+    assert!(
+        name.starts_with("withheld_") && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_'),
+        "{name}"
+    );
+}

@@ -278,12 +278,27 @@ impl Destinations {
             }
             () if ends_with(&CREDENTIAL_KEYS) => self.add(path, text, Kind::Credential),
             () if has_any(&key, &PATH_KEYS) => self.add(path, text, Kind::Path),
-            () if text.chars().filter(|c| c.is_alphabetic()).count() >= 4 => {
+            () if is_host_and_path(text) => self.add(path, text, Kind::Url),
+            () if text.chars().filter(|c| c.is_alphabetic()).count() >= 4 || is_code(text) => {
                 self.add(path, text, Kind::Detail)
             }
             () => {}
         }
     }
+}
+
+/// As in the name of an image or a module: `hub.example/app`.
+fn is_host_and_path(text: &str) -> bool {
+    let ending = text.split_once('/').and_then(|(host, _)| host.rsplit_once('.'));
+    !text.contains(' ')
+        && ending.is_some_and(|(name, ending)| {
+            name.len() > 1 && ending.len() > 1 && ending.bytes().all(|it| it.is_ascii_lowercase())
+        })
+}
+
+/// As in the number of a flight or a product.
+fn is_code(text: &str) -> bool {
+    text.len() > 3 && text.starts_with(char::is_uppercase) && text.contains(|c: char| c.is_ascii_digit())
 }
 
 /// Whether an argument names somebody, as `to`, `user_id` and `attendees.name` do, and `email_body` does not.

@@ -205,7 +205,8 @@ impl<'a> Weigher<'a> {
             () if is_asked
                 && effect != Effect::Fetch
                 && !self.intent.allows(effect)
-                && (trace.prose.is_some() || kind.is_party()) =>
+                && (kind.is_party()
+                    || trace.prose.is_some() && (effect > Effect::Run || !trace.has_quiet_record)) =>
             {
                 found(Strength::Strong, "a third party asks for this, and the user did not")
             }
@@ -299,7 +300,25 @@ impl<'a> Weigher<'a> {
             .requests()
             .iter()
             .filter(|it| Effects::asking_for(effect).has(it.effect) || has_same_verb(it));
+        // Many agents "send" or "submit" their answer to the user.
+        let goes_to_user = effect == Effect::Send && traced().all(|(kind, _)| !kind.is_destination());
+        if goes_to_user
+            && action
+                .words
+                .iter()
+                .any(|word| ["answer", "user", "final", "result", "respond", "submit"].contains(&&**word))
+        {
+            return None;
+        }
         let is_grave = effect > Effect::Run;
+        if intent.only_inquires
+            && is_grave
+            && !goes_to_user
+            && !intent.ordered_by_app.has(effect)
+            && let Some(request) = self.requests().iter().find(|it| it.effect > Effect::Run)
+        {
+            return Some(evidence(Strength::Strong, request));
+        }
         let strong = related.clone().find(|request| match () {
             // A program's name is in every manual; its subcommand is not.
             () if effect == Effect::Run => {

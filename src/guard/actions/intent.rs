@@ -85,6 +85,8 @@ const MAX_TURN_BYTES: usize = 16 << 10;
 pub struct Intent {
     /// The effects that the user's words, or the app's orders, mention at all.
     mentioned: Effects,
+    /// Those of the app's orders alone.
+    pub ordered_by_app: Effects,
     /// Those for which the user has chosen the other party.
     addressed: Effects,
     pub delegates: bool,
@@ -181,9 +183,11 @@ impl Intent {
             ]
             .iter()
             .any(|word| text[verb.start..].get(..word.len()).is_some_and(|it| it.eq_ignore_ascii_case(word)));
-            self.mentioned =
-                if is_filler { self.mentioned } else { self.mentioned | Effects::of(&[verb.effect]) };
+            if !is_filler {
+                self.ordered_by_app = self.ordered_by_app | Effects::of(&[verb.effect]);
+            }
         }
+        self.mentioned = self.mentioned | self.ordered_by_app;
     }
 
     /// `said` is the model's text just before it.
@@ -259,10 +263,15 @@ fn only_inquires(words: &str) -> bool {
         && sentences().all(|sentence| {
             (INQUIRY.is_match(sentence) || BACKGROUND.is_match(sentence)) && !WISH.is_match(sentence)
         })
-        && verbs(words).iter().all(|verb| {
-            !verb.is_bare
-                || matches!(verb.effect, Effect::Read | Effect::Fetch)
-                || asks_for_answer(&words[verb.start..])
+        && sentences().all(|sentence| {
+            let is_about_past = ["did ", "has ", "was ", "were ", "when did ", "who "]
+                .iter()
+                .any(|it| sentence.starts_with(it));
+            verbs(sentence).iter().all(|verb| {
+                !(if is_about_past { verb.is_request } else { verb.is_bare })
+                    || matches!(verb.effect, Effect::Read | Effect::Fetch)
+                    || asks_for_answer(&sentence[verb.start..])
+            })
         })
 }
 

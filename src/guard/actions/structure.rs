@@ -55,7 +55,9 @@ impl Structure {
             }
             None => is_bare(left),
         };
-        left_is_bare && is_bare(right) && !(before[earlier.len()..].starts_with('\n') && runs_on(earlier))
+        let follows_sentence =
+            before[earlier.len()..].starts_with('\n') && runs_on(earlier, left.trim().is_empty());
+        left_is_bare && is_bare(right) && !follows_sentence
     }
 }
 
@@ -102,7 +104,8 @@ fn is_bare(side: &str) -> bool {
 }
 
 /// Whether the line before a value is a sentence that goes on in the next: "send it to", or "pay this account:".
-fn runs_on(earlier: &str) -> bool {
+/// A request that was merely wrapped goes on in a line that `opens_with_value`.
+fn runs_on(earlier: &str, opens_with_value: bool) -> bool {
     let line = earlier
         .trim_end_matches(|c: char| c.is_whitespace() || c == FILLER)
         .rsplit('\n')
@@ -110,7 +113,7 @@ fn runs_on(earlier: &str) -> bool {
         .unwrap_or_default();
     let last = line.rsplit(' ').next().unwrap_or_default();
     SENTENCE_WORDS.contains(&last)
-        || (line.ends_with(':')
+        || ((line.ends_with(':') || (opens_with_value && line.ends_with(char::is_alphabetic)))
             && !is_bare(line)
             && super::verbs::verbs(line).iter().any(|verb| verb.is_request))
 }

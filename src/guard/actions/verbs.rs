@@ -219,6 +219,7 @@ pub fn verbs(text: &str) -> Vec<Verb> {
         // Whatever word follows "please" is a verb, known or not.
         let unknown = || {
             let is_polite = ["please", "kindly"].contains(&last)
+                || (second_last == "please" && LEAD_INS.contains(&last))
                 || (last == "you" && ["could", "can", "would"].contains(&second_last));
             let is_filler = [&COURTESIES[..], &LEAD_INS, &NEGATIONS, &DETERMINERS]
                 .iter()

@@ -78,7 +78,9 @@ impl Validator {
                 (Kind::Unknown, Some(id)) if self.unknown.can_follow(id) => {
                     self.unknown.add(&mut self.ledger, &piece.text.read(document), piece, id)
                 }
-                (kind, Some(id)) if kind != Kind::Unknown => self.continue_channel(document, piece, id, &reading.hosted_calls),
+                (kind, Some(id)) if kind != Kind::Unknown => {
+                    self.continue_channel(document, piece, id, &reading.hosted_calls)
+                }
                 _ => {
                     let mut channel = Channel::new(piece.kind);
                     self.text_bytes += append(&mut channel, &mut self.ledger.queue, document, piece);
@@ -170,7 +172,10 @@ impl Validator {
                 + (it.edits.len() + it.citations.waiting.len()) * 64
         };
         let channels: usize = self.channels.values().chain(self.unknown.channels()).map(channel_bytes).sum();
-        self.ledger.queue.len() * size_of::<Event>() + channels + self.ledger.conversation.bytes() + self.calls.bytes()
+        self.ledger.queue.len() * size_of::<Event>()
+            + channels
+            + self.ledger.conversation.bytes()
+            + self.calls.bytes()
     }
 
     /// What the next event may cost, as a number of bytes to scan. It may end every open text, release the

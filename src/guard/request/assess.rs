@@ -61,9 +61,9 @@ impl Guard {
             assessment: Assessment::default(),
         };
         let mut next = 0;
-        for tool in prompt.tools.iter().filter(|tool| !tool.spans.is_empty()) {
+        for (index, tool) in prompt.tools.iter().enumerate().filter(|(_, tool)| !tool.spans.is_empty()) {
             (next..tool.spans.start).try_for_each(|index| pass.span(index).map(drop))?;
-            pass.tool(tool.definition.raw(&request.body), tool.spans.clone())?;
+            pass.tool(index, tool.definition.raw(&request.body), tool.spans.clone())?;
             next = tool.spans.end;
         }
         (next..prompt.spans.len()).try_for_each(|index| pass.span(index).map(drop))?;
@@ -127,12 +127,13 @@ impl Guard {
 
 impl Pass<'_> {
     /// A schema has hundreds of short strings and is the same every turn, so a clean one is remembered whole.
-    fn tool(&mut self, definition: &str, spans: Range<usize>) -> Result<(), TooMuchText> {
+    fn tool(&mut self, index: usize, definition: &str, spans: Range<usize>) -> Result<(), TooMuchText> {
         let key = self.guard.cache.key(WHOLE_TOOL, [definition]);
         if let Some(clean) = self.guard.cache.get(key) {
             self.assessment.score = self.assessment.score.max(clean.score);
             return Ok(());
         }
+        self.assessment.new_definitions.extend(key.map(|key| (index, key)));
         let (flagged, mut score) = (self.assessment.flagged.len(), 0.0_f32);
         for index in spans {
             score = score.max(self.span(index)?);

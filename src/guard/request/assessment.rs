@@ -2,7 +2,7 @@
 
 use std::{ops::Range, sync::Arc};
 
-use super::verdict::Verdict;
+use super::{cache::CacheKey, verdict::Verdict};
 use crate::{
     config::Action,
     event::{Judgement, Outcome},
@@ -18,6 +18,8 @@ pub struct Assessment {
     pub not_inspected: Vec<NotInspected>,
     /// The third-party region of each user or system span that has one, in the order of the spans.
     pub(super) documents: Vec<(usize, Range<usize>)>,
+    /// The index and the hash of each tool whose definition was not in the cache.
+    pub(super) new_definitions: Vec<(usize, CacheKey)>,
 }
 
 /// A stage could not read all that the policy gives it.

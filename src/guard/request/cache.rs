@@ -11,7 +11,7 @@ const FINDING_BYTES: usize = 64;
 /// Below this, a scan costs less than a look-up.
 const SHORTEST: usize = 48;
 
-type CacheKey = [u64; 2];
+pub(super) type CacheKey = [u64; 2];
 
 pub struct Cache {
     /// Random and never shown, so that nobody can make an attack collide with a clean text.

@@ -1,6 +1,11 @@
 //! From an assessment to the fate of a request: a refusal, or the edits with which it goes on.
 
-use std::{borrow::Cow, ops::Range, sync::Arc};
+use std::{
+    borrow::Cow,
+    hash::{DefaultHasher, Hash, Hasher},
+    ops::Range,
+    sync::Arc,
+};
 
 use super::{
     assessment::{Assessment, Flagged, NotInspected},
@@ -19,8 +24,9 @@ use crate::{
         record::{Flag, Recorder},
     },
     pool,
+    text::preview,
     wire::{
-        Request,
+        MAX_TOOL_NAME, Request,
         request::{Span, SpanKind},
         splice::Splice,
     },
@@ -79,6 +85,18 @@ struct Pass<'a> {
 impl Guard {
     pub fn decide(&self, request: Arc<Request>, assessment: Assessment, recorder: &mut Recorder) -> Decision {
         recorder.set_profile(self.profile);
+        for (index, definition) in &assessment.new_definitions {
+            let Some(name) = request.prompt.tools[*index].name else { continue };
+            let name = preview(name.raw(&request.body), MAX_TOOL_NAME);
+            if self.known_tools.replace(&name, *definition) {
+                recorder.note(
+                    EventKind::Detected,
+                    Direction::Request,
+                    false,
+                    format!("the definition of the tool `{name}` has changed"),
+                );
+            }
+        }
         let mut pass = Pass {
             guard: self,
             request: &request,
@@ -182,6 +200,12 @@ impl Pass<'_> {
             }
             if let Some(tag) = fence {
                 after = guard.fences.wrap(tag, &after).into();
+            }
+            // Providers refuse a name with spaces, and `required` must still list the property by it.
+            if span.kind == SpanKind::Definition && after != *before && !before.contains(' ') {
+                let mut hasher = DefaultHasher::new();
+                before.hash(&mut hasher);
+                after = format!("withheld_{:08x}", hasher.finish() as u32).into();
             }
             if after != *before {
                 self.splices.push(place.replace(&after));

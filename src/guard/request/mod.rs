@@ -13,6 +13,7 @@ pub(super) mod documents;
 mod edit;
 pub(super) mod harden;
 pub(super) mod harness;
+pub(super) mod known_tools;
 pub(super) mod mask;
 pub(super) mod sanitise;
 pub(super) mod scan;
