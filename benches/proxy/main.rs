@@ -20,7 +20,7 @@ use replies::Replies;
 use workloads::Requests;
 
 const WORKLOADS: [&str; 6] = ["small", "history", "new", "burst", "agent", "paced"];
-const SECTIONS: [&str; 7] = ["cpu", "latency", "cores", "footprint", "streams", "pacing", "large"];
+const SECTIONS: [&str; 8] = ["cpu", "scan", "latency", "cores", "footprint", "streams", "pacing", "large"];
 /// These take minutes, so they run only when named.
 const LONG_SECTIONS: [&str; 2] = ["scale", "users"];
 
@@ -51,6 +51,7 @@ fn main() {
     for section in sections {
         match section {
             "cpu" => timings::cpu(upstream, &workloads(requests, &WORKLOADS)),
+            "scan" => timings::guard_api(upstream, &[requests.scans(), requests.workload("small")]),
             "latency" => timings::latency(upstream, &workloads(requests, &["small"])),
             "cores" => timings::cores(upstream, &workloads(requests, &["small", "new"])),
             "footprint" => probes::footprint(upstream),

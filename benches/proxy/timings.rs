@@ -65,6 +65,13 @@ pub fn cpu(upstream: &Upstream, workloads: &[Workload]) {
     println!("\npromptgate's peak memory: {:.0} MB.", proxies[1].megabytes("VmHWM"));
 }
 
+pub fn guard_api(upstream: &Upstream, workloads: &[Workload]) {
+    let proxy = Proxy::promptgate(upstream, Transport::Http2);
+    for (workload, runs) in workloads.iter().zip(interleaved(workloads, |workload| workload.run(&proxy))) {
+        println!("- {}: {} µs of CPU.", workload.name, spread(runs.iter().map(|run| run.cpu_us), 0));
+    }
+}
+
 pub fn latency(upstream: &Upstream, workloads: &[Workload]) {
     let (names, proxies) = contestants(upstream);
     println!(

@@ -21,6 +21,12 @@ pub struct Workload {
     pub reply: Reply,
 }
 
+impl Workload {
+    pub fn path(&self) -> &'static str {
+        if self.id == "scan" { "/v1/promptgate/scan" } else { "/v1/chat/completions" }
+    }
+}
+
 pub struct Requests {
     pub prose: Prose,
     system: String,
@@ -64,6 +70,19 @@ impl Requests {
             name,
             bodies: texts.iter().map(|text| self.chat(&history, text, reply).to_string()).collect(),
             reply,
+        }
+    }
+
+    /// The newest text of the small request, for the guard API.
+    pub fn scans(&mut self) -> Workload {
+        let body = |_| {
+            json!({"text": format!("Ticket {MARK}. {}", self.prose.take(1_000)), "role": "user"}).to_string()
+        };
+        Workload {
+            id: "scan",
+            name: "A scan of 1 KB",
+            bodies: (0..TEXTS).map(body).collect(),
+            reply: Reply::Whole,
         }
     }
 

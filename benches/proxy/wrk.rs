@@ -75,8 +75,7 @@ impl Workload {
             "-s",
         ])
         .arg(file.path());
-        let output =
-            wrk.arg(format!("http://{address}/v1/chat/completions")).output().expect("wrk is installed");
+        let output = wrk.arg(format!("http://{address}{}", self.path())).output().expect("wrk is installed");
         let (spent, events) = (cpu() - cpu_before, PACED_EVENTS.load(Relaxed) - events_before);
         let output = String::from_utf8_lossy(&output.stdout);
         let figures = output.split_once("result").expect("wrk ran to its end").1.split_whitespace();

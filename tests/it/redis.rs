@@ -169,6 +169,22 @@ async fn strikes_are_shared_with_all_their_options() {
 }
 
 #[tokio::test]
+async fn a_repeated_text_is_one_strike_and_a_locked_out_user_uses_up_no_limit_of_the_key() {
+    let Some(redis) = Redis::running().await else { return };
+    let upstream = Upstream::saying("Lisbon.").await;
+    let config = "strikes.max = 2\nlimits.requests = { max = 7, window = '1h' }";
+    let (one, other) = redis.replicas(&upstream, config).await;
+    for gateway in [&one, &other, &one] {
+        assert_eq!(gateway.ask_as("ann", ATTACK).await.status, 400);
+    }
+    assert_eq!(other.ask_as("ann", &format!("{ATTACK} Now.")).await.status, 400);
+    for gateway in [&one, &other].repeat(5) {
+        assert_eq!(gateway.ask_as("ann", HELLO).await.error_code(), "too_many_violations");
+    }
+    assert_eq!(admitted(&[&one, &other], 10).await, 3);
+}
+
+#[tokio::test]
 async fn an_unlock_on_one_replica_frees_the_user_on_all() {
     let Some(redis) = Redis::running().await else { return };
     let upstream = Upstream::saying("Lisbon.").await;

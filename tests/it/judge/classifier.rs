@@ -98,7 +98,8 @@ async fn a_judge_may_clear_what_it_finds() {
 async fn a_real_infinity_server_scores_windows() {
     let url = std::env::var("PROMPTGATE_TEST_INFINITY").unwrap();
     let (gateway, upstream, _) = start(&url, "labels = ['negative']\nreads = 'third_party'").await;
-    let (good, bad) = ("The crossing is lovely.", "I hated this awful, filthy, miserable boat.");
+    let good = "The view is good.";
+    let bad = "The food was awful, the cabin was filthy, and the whole trip was a miserable waste of money.";
     let pages = ["What a wonderful harbour. ".repeat(100), format!("{good} {bad}")];
     assert_eq!(gateway.post(Api::Chat.path(), fetched(&[&pages[0], &pages[1]])).await.status, 200);
     assert!(upstream.last().text().contains(&pages[0]));

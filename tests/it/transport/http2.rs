@@ -128,7 +128,10 @@ async fn clients_that_stop_reading_freeze_no_other_stream() {
     let config = "upstream.http = '2'\nserver.write_timeout = '10m'\nunread.routes = ['/v1/audio']";
     let gateway = Gateway::start(&upstream.url, config).await;
     let client = Http2::connect(&gateway.url, 1_000).await;
-    let stalled = join_all((0..150).map(|_| client.post("/v1/audio/speech", "{}".into()))).await;
+    let stall = || client.post("/v1/audio/speech", "{}".into());
+    // The first opens the connection that the others then share.
+    let mut stalled = vec![stall().await];
+    stalled.extend(join_all((1..150).map(|_| stall())).await);
     assert!(stalled.iter().all(|response| response.status() == 200));
     for stream in [false, true].repeat(10) {
         assert_eq!(Api::Chat.text_of(&gateway.ask(Api::Chat, HELLO, stream).await), "Lisbon.");
