@@ -45,8 +45,7 @@ pub(super) fn passage(decision: &Decision) -> Option<String> {
         let values: Vec<_> = call.destinations.iter().map(|destination| &*destination.value).collect();
         parts.insert(format!("{}({})", call.tool, values.join(", ")));
     }
-    let passage = Vec::from_iter(parts).join(" … ");
-    if passage.is_empty() { decision.detail.clone() } else { Some(passage) }
+    (!parts.is_empty()).then(|| Vec::from_iter(parts).join(" … "))
 }
 
 /// The sentences that rules matched. What the classifier marks depends on the text around it, so that counts

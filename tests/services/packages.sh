@@ -16,17 +16,17 @@ need() {
 apt_install() {
     command -v apt-get >/dev/null || { skip "missing, and there is no apt to install it: $*"; return; }
     [ "${PROMPTGATE_TEST_INSTALL:-}" != no ] || { skip "missing, and installing is switched off: $*"; return; }
-    echo "These Debian packages will be installed, with what they depend on; no server is started: $*"
-    local as_root=(env) answer=y
+    local as_root=(env) answer notice="These Debian packages will be installed, with what they depend on: $*"
     if [ -t 0 ] && [ "${PROMPTGATE_TEST_INSTALL:-}" != yes ]; then
-        read -r -p "Go on? [y/N] " answer
-        [[ $answer != [yY]* ]] || [ "$(id -u)" = 0 ] || sudo -v || true
+        read -r -p "$notice. Go on? [y/N] " answer
+        [[ $answer == [yY]* ]] || { skip "missing, and not installed: $*"; return; }
+        [ "$(id -u)" = 0 ] || sudo -v || true
     fi
-    [[ $answer == [yY]* ]] || { skip "missing, and not installed: $*"; return; }
     if [ "$(id -u)" != 0 ]; then
         sudo -n true 2>/dev/null || { skip "missing, and installing needs root: $*"; return; }
         as_root=(sudo -n env)
     fi
+    [ -n "${answer:-}" ] || echo "$notice"
     "${as_root[@]}" apt-get update -qq || return
     # The packages' scripts find stand-ins first on their path, so nothing outside this checkout has to be changed
     # to keep servers off. In a session of its own, apt finishes even if the tests are killed.
