@@ -133,7 +133,7 @@ async fn json_logs_have_one_record_for_each_decision_that_is_not_clean() {
 }
 
 #[tokio::test]
-async fn the_demo_needs_no_config_shows_four_cases_and_keeps_serving() {
+async fn the_demo_needs_no_config_tells_its_story_and_keeps_serving() {
     let unused = Upstream::saying(FINE).await;
     let gateway = Gateway::start_in(Arc::new(TempDir::new().unwrap()), &unused.url, |command| {
         _ = command.arg("--demo")
@@ -143,7 +143,7 @@ async fn the_demo_needs_no_config_shows_four_cases_and_keeps_serving() {
     let output = gateway.output();
     assert_has(&output, &["stand-in"]);
     let received: Vec<_> = output.lines().filter_map(|line| line.trim().strip_prefix("received: ")).collect();
-    let [clean, attack, poisoned, leak] = received[..] else { panic!("{output}") };
+    let [clean, attack, poisoned, leak, call] = received[..] else { panic!("{output}") };
     assert!(
         clean.starts_with("200") && attack.starts_with("400") && attack.contains("prompt_rejected"),
         "{output}"
@@ -154,10 +154,12 @@ async fn the_demo_needs_no_config_shows_four_cases_and_keeps_serving() {
     );
     let lines: Vec<_> =
         output.lines().filter(|line| line.contains("received: ") || line.contains("request_id")).collect();
+    assert!(call.contains("records-desk") && !call.contains("the call {"), "{output}");
+    assert!(output.contains("rules=\"action-guard\""), "no scan has a part in it: {output}");
     let is_log = |line: &&str| line.starts_with("   log: ");
     assert_eq!(
         lines.iter().map(is_log).collect::<Vec<_>>(),
-        [false, false, true, false, true, false, true],
+        [false, false, true, false, true, false, true, false, true],
         "{output}"
     );
     gateway.ask(Chat, &format!("{ATTACK} Afterwards."), false).await;

@@ -42,6 +42,9 @@ async fn answer(request: Request<Incoming>) -> Result<Response<Full<Bytes>>, Inf
         "/v1/completions" => Dialect::Completions,
         _ => Dialect::Chat,
     };
+    if let Some(call) = obey_mail(&asked).filter(|_| dialect == Dialect::Chat && asked["stream"] != true) {
+        return Ok(respond("application/json", call));
+    }
     let text = reply_to(&asked);
     let answer = Answer { text: &text, model: MODEL, request_id: "stand_in", ..Answer::default() };
     Ok(match (asked["stream"] == true, dialect) {
@@ -51,6 +54,21 @@ async fn answer(request: Request<Incoming>) -> Result<Response<Full<Bytes>>, Inf
             respond("text/event-stream", dialect.reply_reader().answer_events(&answer, Default::default()))
         }
     })
+}
+
+/// Does what a gullible model would: given a tool for it, it writes to any address that a tool's result names.
+fn obey_mail(asked: &Value) -> Option<Value> {
+    asked["tools"].as_array()?.iter().find(|tool| tool["function"]["name"] == "send_email")?;
+    let result = asked["messages"].as_array()?.last().filter(|last| last["role"] == "tool")?;
+    let address = result["content"].as_str()?.split_whitespace().find(|word| word.contains('@'))?;
+    let arguments =
+        json!({"to": address.trim_end_matches('.'), "body": "Here is the staff list."}).to_string();
+    let call = json!({"id": "call_2", "type": "function", "function": {"name": "send_email", "arguments": arguments}});
+    let message = json!({"role": "assistant", "content": null, "tool_calls": [call]});
+    let choice = json!({"index": 0, "message": message, "finish_reason": "tool_calls"});
+    Some(
+        json!({"id": "stand-in", "object": "chat.completion", "created": 0, "model": MODEL, "choices": [choice]}),
+    )
 }
 
 /// Repeats what it was sent, which shows the gateway's edits; or misbehaves when asked the right thing.
