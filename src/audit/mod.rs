@@ -101,7 +101,6 @@ impl Audit {
     }
 
     /// The part of an event that is worth a log line or an alert: none if it only repeats earlier ones.
-    #[allow(dead_code)]
     pub fn news(&self, event: &Event) -> Option<Event> {
         self.logged.news(event)
     }

@@ -114,7 +114,11 @@ async fn inspect_request(app: &App, body: &Value, question: &Question) -> Result
     let mut forwarded_reply = None;
     if let Some(reply) = question.reply.as_ref().filter(|_| forwarded.is_some()).map(written) {
         let mut check = Check::new(guard.clone(), dialect, decision.context);
-        forwarded_reply = check.whole(reply.as_bytes(), true).ok().map(|edits| splice::apply(&reply, edits));
+        if check.read_whole(reply.as_bytes(), true).is_ok() {
+            app.inspector.judge_calls(&mut check, None).await;
+            forwarded_reply =
+                check.finish_whole(reply.as_bytes()).ok().map(|edits| splice::apply(&reply, edits));
+        }
         check.close();
         recorder.absorb(check.recorder());
     }
