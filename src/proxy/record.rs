@@ -88,6 +88,13 @@ struct Tally {
     is_dry_run: bool,
 }
 
+impl Tally {
+    fn score(&self) -> f32 {
+        let recorded = self.recorder.decision().map_or(0.0, |decision| decision.score);
+        self.verdict.map_or(0.0, |(_, score)| score).max(recorded)
+    }
+}
+
 impl Record {
     pub fn open(gateway: Arc<Gateway>, identity: Identity, headers: &HeaderMap) -> Arc<Self> {
         let tally = Tally { recorder: identity.app.inspector.guard().recorder(), ..Tally::default() };
@@ -170,6 +177,11 @@ impl Record {
         self.tally().verdict = Some((profile, score));
     }
 
+    /// The score of the request's new text, or of the gravest thing recorded if that is higher.
+    pub fn score(&self) -> f32 {
+        self.tally().score()
+    }
+
     /// Whether nothing that counts against the caller has been recorded.
     pub fn is_clean(&self) -> bool {
         self.tally().recorder.decision().is_none_or(|decision| decision.kind == EventKind::FalsePositive)
@@ -244,9 +256,8 @@ impl Record {
             _ => decision.action.min(Outcome::Warn).as_str(),
         });
         headers.insert(ACTION, HeaderValue::from_static(action));
-        let score = tally.verdict.map_or(0.0, |(_, score)| score).max(decision.map_or(0.0, |it| it.score));
         // Rounded down, so that a score never seems to reach a threshold that it missed.
-        let hundredths = (score * 100.0 + 0.001) as u32;
+        let hundredths = (tally.score() * 100.0 + 0.001) as u32;
         headers.insert(SCORE, own_value(&format!("{}.{:02}", hundredths / 100, hundredths % 100)));
         if let Some((profile, _)) = tally.verdict {
             headers.insert(PROFILE, HeaderValue::from_static(profile.as_str()));

@@ -1,6 +1,7 @@
 //! The guard API and `scan --path`. Every answer of the API is checked against the OpenAPI document that it serves.
 
 mod hooks;
+mod parity;
 mod paths;
 mod scan;
 

@@ -8,6 +8,8 @@ pub struct Part<'a> {
     pub text: Cow<'a, str>,
     /// The tool or skill that the text describes.
     pub defines: Option<String>,
+    /// What is found in it only warns.
+    pub is_advisory: bool,
     /// Where it stands in the file.
     source: Range<usize>,
     /// Whether it is written there as a JSON string, quotes and all.
@@ -16,7 +18,7 @@ pub struct Part<'a> {
 
 impl<'a> Part<'a> {
     fn whole(text: Cow<'a, str>, defines: Option<String>) -> Self {
-        Self { source: 0..text.len(), text, defines, is_escaped: false }
+        Self { source: 0..text.len(), text, defines, is_advisory: false, is_escaped: false }
     }
 
     /// Maps ranges of the text to ranges of the file.
@@ -36,7 +38,9 @@ impl<'a> Part<'a> {
 /// each tool in an answer to `tools/list`. All else is a document.
 pub fn split<'a>(path: &Path, file: &'a str) -> Vec<Part<'a>> {
     if let Some(skill) = skill_name(path) {
-        return vec![Part::whole(file.into(), Some(skill))];
+        // Read as a document it shows the orders that a person should look at, honest ones among them.
+        let as_document = Part { is_advisory: true, ..Part::whole(file.into(), None) };
+        return vec![Part::whole(file.into(), Some(skill)), as_document];
     }
     let (mut parts, mut rest) = (Vec::new(), Cow::Borrowed(file));
     if file.contains("\"inputSchema\"") || file.contains("\"tools\"") {
@@ -93,6 +97,7 @@ fn add_strings(value: Value, tool: &str, offset: usize, parts: &mut Vec<Part>) {
         parts.push(Part {
             text: text.into_owned().into(),
             defines: Some(name.into()),
+            is_advisory: false,
             source,
             is_escaped: true,
         });

@@ -120,7 +120,12 @@ fn scan_file(local: &LocalInspector, options: &Options, file: &File) -> Result<V
         let result = local.inspect_text(query);
         if result.report.action != Outcome::Allow {
             let lines = lines.get_or_insert_with(|| Lines::new(&content));
-            passages.extend(describe(&name, lines, &part, result));
+            let mut found = describe(&name, lines, &part, result);
+            let is_known = |new: &Passage| {
+                passages.iter().any(|it: &Passage| it.start <= new.end && new.start <= it.end)
+            };
+            found.retain(|new| !(part.is_advisory && is_known(new)));
+            passages.extend(found);
         }
     }
     Ok(passages)
@@ -157,7 +162,7 @@ fn describe(name: &str, lines: &Lines, part: &Part, result: TextResult) -> Vec<P
             file: name.into(),
             start: lines.position(place.start),
             end: lines.position(place.end),
-            action: if is_aside { Outcome::Warn } else { report.action },
+            action: if is_aside || part.is_advisory { Outcome::Warn } else { report.action },
             score: report.score,
             tool: part.defines.clone(),
             passage: recorder.excerpt(text, shown).trim().into(),

@@ -13,7 +13,7 @@ use super::{
     object::{self, Object},
 };
 use crate::{
-    event::{CallOutcome, EventKind},
+    event::EventKind,
     guard::RequestContext,
     proxy::{
         error::{Code, Failure},
@@ -40,8 +40,10 @@ struct Hook {
     body: String,
     /// Without roles. An answer's `texts` replace them one for one.
     texts: Vec<String>,
-    /// The JSON of a reply's tool calls, if LiteLLM would not take them edited.
-    fixed_calls: Option<String>,
+    /// The JSON of a reply's tool calls.
+    calls: Option<String>,
+    /// Whether this LiteLLM takes them back edited.
+    edits_calls: bool,
     call_id: Option<String>,
     user: Option<String>,
     model: Option<String>,
@@ -81,10 +83,8 @@ async fn before_call(exchange: &mut Exchange<'_>, hook: Hook) -> Result<String, 
     record.worker().run(forwarded.len(), move || request_edits(&texts, &request.body, &forwarded)).await
 }
 
-async fn after_call(
-    exchange: &Exchange<'_>,
-    Hook { body, call_id, fixed_calls, .. }: Hook,
-) -> Result<String, Failure> {
+async fn after_call(exchange: &Exchange<'_>, hook: Hook) -> Result<String, Failure> {
+    let Hook { body, calls, edits_calls, call_id, .. } = hook;
     let (record, id) = (exchange.record, call_id.map(|id| exchange.call_id(&id)));
     let call = id.and_then(|id| record.gateway.recent_calls.get(id)).unwrap_or_else(|| {
         // Another replica saw the request, or it has been forgotten.
@@ -95,16 +95,15 @@ async fn after_call(
         id.into_iter().for_each(|id| record.gateway.recent_calls.insert(id, call.clone()));
         call
     });
-    let checked = exchange.check_reply(&call, Dialect::Chat, body).await;
-    let is_asking = checked.calls.iter().any(|call| call.enforced && call.outcome == CallOutcome::Ask);
-    let Relayed::Edited(reply) = checked.relayed? else { return Ok(passed()) };
-    let (answer, calls) = record.worker().run(reply.len(), move || reply_edits(&reply)).await?;
-    let obstacle = match () {
-        () if is_asking => "LiteLLM cannot put a question in the place of a tool call",
-        () if fixed_calls.is_some() && fixed_calls != calls => {
-            "this version of LiteLLM cannot edit a tool call"
-        }
-        () => return Ok(answer),
+    let Relayed::Edited(reply) = exchange.check_reply(&call, Dialect::Chat, body).await.relayed? else {
+        return Ok(passed());
+    };
+    let (answer, relayed_calls) = record.worker().run(reply.len(), move || reply_edits(&reply)).await?;
+    let obstacle = match relayed_calls {
+        _ if relayed_calls == calls => return Ok(answer),
+        Some(_) if edits_calls => return Ok(answer),
+        Some(_) => "this version of LiteLLM cannot edit a tool call",
+        None => "LiteLLM cannot put a message in the place of a tool call",
     };
     exchange.note_on_reply(EventKind::Blocked, obstacle);
     Err(Code::ResponseRejected.because(&record.app().settings.refusal.reply_message))
@@ -183,9 +182,9 @@ fn read_hook(root: Value) -> Result<Hook, Failure> {
     let virtual_key = fields::id(root.get("request_data"), "user_api_key_hash").unwrap_or_default();
     let version = root.word("litellm_version");
     let edits_calls = version.split('.').map(|number| number.parse().unwrap_or(0)).ge(EDITS_CALLS_FROM);
-    let fixed_calls = fields::list(root, "tool_calls")?.filter(|_| is_reply && !edits_calls);
     Ok(Hook {
-        fixed_calls: fixed_calls.map(|calls| calls.raw().into()),
+        calls: fields::list(root, "tool_calls")?.filter(|_| is_reply).map(|calls| calls.raw().into()),
+        edits_calls,
         is_reply,
         body: if is_reply { chat_reply(root, &texts)? } else { chat_request(root, &texts)? },
         texts,

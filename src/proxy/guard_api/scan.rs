@@ -164,6 +164,8 @@ async fn scan_request(
             Err(failure) => return Err(Code::RequestTooLarge.because(failure.message)),
         };
     }
+    // Rounded down, as a report's is.
+    verdict.score = (exchange.record.score() * 1000.0 + 0.001).floor() / 1000.0;
     let answer = disclosure.verdict(verdict).with_json("forwarded", forwarded.as_deref().unwrap_or("null"));
     Ok(answer.with_json("reply", relayed.as_deref().unwrap_or("null")).with("calls", calls))
 }

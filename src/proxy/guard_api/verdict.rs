@@ -83,10 +83,9 @@ impl Verdict {
         }
     }
 
-    /// Adds the verdict on a later part of the same exchange.
+    /// Adds the verdict on a later part of the same exchange, all but its score.
     pub fn absorb(&mut self, later: Self) {
         self.action = self.action.max(later.action);
-        self.score = self.score.max(later.score);
         self.outcome = self.outcome.max(later.outcome);
         self.findings.extend(later.findings);
         self.message = later.message.or(self.message.take());
