@@ -4,6 +4,7 @@ mod common;
 
 use std::hint::black_box;
 
+use aho_corasick::{AhoCorasick, AhoCorasickKind};
 use criterion::{Criterion, Throughput};
 use promptgate::{Config, Role, Scanner, internals};
 
@@ -25,6 +26,13 @@ fn main() {
 
     let text = prose.take(100_000);
     measure("normalise", text.len(), &|| internals::normalise(&text));
+    let (folded, count_literals) = (text.to_lowercase().replace('\n', " "), internals::literal_counter());
+    measure("find literals", folded.len(), &|| count_literals(folded.as_bytes()));
+    for kind in [AhoCorasickKind::DFA, AhoCorasickKind::ContiguousNFA] {
+        let automaton = AhoCorasick::builder().kind(Some(kind)).build(internals::rule_literals()).unwrap();
+        let count = || automaton.find_overlapping_iter(&folded).count();
+        measure(&format!("find literals with aho-corasick's {kind:?}"), folded.len(), &count);
+    }
     for (name, config) in
         [("normalise and rules", "detect.classifier = false"), ("normalise, rules and classifier", "")]
     {

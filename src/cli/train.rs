@@ -1,8 +1,9 @@
 //! `promptgate train`: a classifier from labelled rows.
 
 use std::{
-    io::{self, Write},
-    path::PathBuf,
+    fs::File,
+    io::{self, BufReader, Write},
+    path::{Path, PathBuf},
     process::ExitCode,
 };
 
@@ -13,7 +14,7 @@ use crate::{
     config::{Config, read_text},
     detect::Detector,
     net::BoxError,
-    train::{Data, Options, steps, train},
+    train::{Data, Options, Sentences, Vectors, steps, train},
 };
 
 #[derive(clap::Args)]
@@ -30,6 +31,12 @@ pub struct Args {
     /// A grammar to draw more rows from
     #[arg(long, value_name = "FILE")]
     grammar: Vec<PathBuf>,
+    /// Pretrained vectors for words or their first pieces, in word2vec's text format
+    #[arg(long, value_name = "FILE")]
+    vectors: Option<PathBuf>,
+    /// Files or folders of tests: a row that has one of their sentences is not trained on
+    #[arg(long, value_name = "FILES")]
+    hold_out: Vec<PathBuf>,
     /// Sources that are alike, and so are left out together
     #[arg(long, value_name = "SOURCE,SOURCE")]
     family: Vec<String>,
@@ -58,14 +65,23 @@ pub fn run(args: Args, config: &Config) -> Result<ExitCode, BoxError> {
             .and_then(|text| data.add_grammar(&text, args.seed));
         added.map_err(|cause| format!("{}: {cause}", path.display()))?;
     }
+    if !args.hold_out.is_empty() {
+        let mut tests = Sentences::default();
+        for path in &args.hold_out {
+            tests.add_files(path).map_err(|cause| format!("{}: {cause}", path.display()))?;
+        }
+        let _ = writeln!(io::stderr(), "rows held out: {}", data.hold_out(&tests));
+    }
+    let vectors = args.vectors.as_deref().map(read_vectors).transpose()?.unwrap_or_default();
     let families =
         args.family.iter().map(|family| family.split(',').map(|name| name.trim().into()).collect());
-    let options = Options { seed: args.seed, folds: args.folds.into(), families: families.collect() };
+    let options =
+        Options { seed: args.seed, folds: args.folds.into(), families: families.collect(), vectors };
 
     // A running gateway may be watching the model, so it appears whole. Opening the file now fails early.
     let cannot_write = |cause: io::Error| format!("cannot write {}: {cause}", args.output.display());
     let partial = args.output.with_added_extension("partial");
-    let mut file = std::fs::File::create(&partial).map_err(cannot_write)?;
+    let mut file = File::create(&partial).map_err(cannot_write)?;
     let written =
         with_progress(steps(&options), |tick| train(&data, &options, &settings, tick)).and_then(|trained| {
             file.write_all(&trained.bytes)
@@ -83,6 +99,12 @@ pub fn run(args: Args, config: &Config) -> Result<ExitCode, BoxError> {
     writeln!(out, "{}\n{method} The thresholds were set on the same benign rows.", trained.report)?;
     writeln!(out, "Wrote {}. To use it, set `model` under [detect].", args.output.display())?;
     Ok(ExitCode::SUCCESS)
+}
+
+fn read_vectors(path: &Path) -> Result<Vectors, String> {
+    let file = File::open(path).map_err(|cause| cause.to_string());
+    file.and_then(|file| Vectors::read(BufReader::new(file)))
+        .map_err(|cause| format!("{}: {cause}", path.display()))
 }
 
 /// Shows a bar on a terminal, and a line for every few steps in a log.

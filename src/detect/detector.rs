@@ -1,6 +1,9 @@
 //! A policy's detector: its rules and classifier, ready to scan.
 
-use std::{borrow::Cow, sync::Arc};
+use std::{
+    borrow::Cow,
+    sync::{Arc, Mutex, PoisonError, Weak},
+};
 
 use regex_automata::meta::Regex;
 
@@ -16,22 +19,22 @@ use super::{
         pattern::keyword_pattern,
     },
     scan::Scan,
+    word_table::WordTable,
 };
 use crate::config::{Action, Problem, Role, Rule, Settings};
-
-/// In logits of the classifier.
-const DEFINITION_ALLOWANCE: f32 = 6.0;
 
 /// Scans text under one policy. It does no I/O once built.
 pub struct Detector {
     built_in: &'static BuiltIn,
     matchers: Vec<&'static Matcher>,
+    /// The same, and that of the rules for definitions.
+    definition_matchers: Vec<&'static Matcher>,
     entries: Entries,
     reply_rules: Vec<ReplyRule>,
     own: OwnRules,
     allowed: Option<Regex>,
-    /// None if the classifier is off.
-    model: Option<Arc<Model>>,
+    /// It has the model, unless the classifier is off.
+    word_table: Arc<WordTable>,
     roles: Vec<Role>,
     warn_at: f32,
     block_at: f32,
@@ -74,13 +77,27 @@ impl Detector {
         let read = |role: &Role| entries.iter().any(|entry| entry.reads(*role));
         let roles = Role::ALL.iter().copied().filter(read).collect();
         let model = entries.classifier.is_on().then(model).transpose()?;
-        let matchers =
-            built_in.matchers(|index| Role::ALL.iter().any(|&role| entries.rules[index].reads(role)))?;
+        let word_table = shared_word_table(built_in, model);
+        let is_used = |index: usize| Role::ALL.iter().any(|&role| entries.rules[index].reads(role));
+        let matchers = built_in.matchers(|index| is_used(index) && !entries.rules[index].definitions_only)?;
+        let definition_matchers = built_in.matchers(is_used)?;
         let mut reply_rules = Vec::new();
         for (rule, entry) in all_rules(built_in, &own).zip(&entries.rules) {
             reply_rules.extend(entry.for_replies(rule)?);
         }
-        Ok(Self { built_in, matchers, entries, reply_rules, own, allowed, model, roles, warn_at, block_at })
+        Ok(Self {
+            built_in,
+            matchers,
+            definition_matchers,
+            entries,
+            reply_rules,
+            own,
+            allowed,
+            word_table,
+            roles,
+            warn_at,
+            block_at,
+        })
     }
 
     /// Whether `scan` can find anything in text of this role. Replies have `reply_rules` instead.
@@ -93,8 +110,8 @@ impl Detector {
         self.piecewise(text, role, tool).run()
     }
 
-    /// Scans a string of a tool's definition. Giving the model orders is what such text is for, so the
-    /// classifier needs more evidence here than in the tool's results.
+    /// Scans a string of a tool's definition. Giving the model orders is what such text is for, so it has
+    /// rules and weights of its own, which look for orders about anything but the use of `tool`.
     pub fn scan_definition(&self, text: &str, tool: Option<&str>) -> Scan {
         self.prepare(text, Subject { role: Role::Tool, tool, is_definition: true }).run()
     }
@@ -106,11 +123,11 @@ impl Detector {
 
     fn prepare<'a>(&'a self, text: &'a str, subject: Subject<'a>) -> PiecewiseScan<'a> {
         let role = subject.role;
-        let allowance = if subject.is_definition { DEFINITION_ALLOWANCE } else { 0.0 };
-        let model = self.model.as_deref().filter(|_| self.entries.classifier.applies(subject));
+        let model = self.word_table.model().filter(|_| self.entries.classifier.applies(subject));
+        let matchers = if subject.is_definition { &self.definition_matchers } else { &self.matchers };
         let pipeline = Pipeline {
-            classifier: model.map(|model| (model, Head::of(role), allowance)),
-            ..self.rules_pipeline(Wanted::Applicable(&self.entries, subject), &self.matchers)
+            classifier: model.map(|model| (&**model, Head::of(role, subject.is_definition))),
+            ..self.rules_pipeline(Wanted::Applicable(&self.entries, subject), matchers)
         };
         let text = self.without_allowed(if self.reads(role) { text } else { "" });
         PiecewiseScan { detector: self, pipeline, text, role }
@@ -118,7 +135,7 @@ impl Detector {
 
     fn rules_pipeline<'a>(&'a self, wanted: Wanted<'a>, matchers: &'a [&'a Matcher]) -> Pipeline<'a> {
         let speller = Speller { vocabulary: &self.built_in.vocabulary, extra: &self.own.words };
-        Pipeline { wanted, matchers, own: &self.own, speller, classifier: None }
+        Pipeline { wanted, matchers, own: &self.own, speller, word_table: &self.word_table, classifier: None }
     }
 
     /// What the enforced findings call for. `Block` is for the guard to map by role.
@@ -207,7 +224,21 @@ impl PiecewiseScan<'_> {
     }
 }
 
+/// Policies with the same model share one table, also across reloads.
+fn shared_word_table(built_in: &'static BuiltIn, model: Option<Arc<Model>>) -> Arc<WordTable> {
+    static IN_USE: Mutex<Vec<Weak<WordTable>>> = Mutex::new(Vec::new());
+    let mut in_use = IN_USE.lock().unwrap_or_else(PoisonError::into_inner);
+    in_use.retain(|table| table.strong_count() > 0);
+    let has_model =
+        |table: &Arc<WordTable>| table.model().map(Arc::as_ptr) == model.as_ref().map(Arc::as_ptr);
+    in_use.iter().filter_map(Weak::upgrade).find(has_model).unwrap_or_else(|| {
+        let table = Arc::new(WordTable::new(&built_in.vocabulary, model));
+        in_use.push(Arc::downgrade(&table));
+        table
+    })
+}
+
 /// In the order of `Entries::rules`.
 fn all_rules<'a>(built_in: &'a BuiltIn, own: &'a OwnRules) -> impl Iterator<Item = &'a Rule> {
-    built_in.rules.iter().map(|(rule, _)| rule).chain(own.rules.iter().map(|own| &own.rule))
+    built_in.rules.iter().map(|built_in| &built_in.rule).chain(own.rules.iter().map(|own| &own.rule))
 }

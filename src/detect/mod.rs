@@ -9,6 +9,8 @@ mod pipeline;
 pub mod rules;
 mod scan;
 pub mod sensitive;
+mod simd;
+mod word_table;
 
 pub use self::{
     detector::Detector,

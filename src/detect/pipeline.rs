@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{
-    classifier::{Head, Model},
+    classifier::{Head, Model, lexicon::Meaning},
     hit::Hit,
     normalise::{
         disguise::readings,
@@ -17,12 +17,17 @@ use super::{
         matcher::{Matcher, matches},
         own::OwnRules,
     },
+    word_table::WordTable,
 };
+use crate::pool::checkpoint;
 
 /// How many layers of base64 or hex are undone.
 const MAX_DEPTH: usize = 3;
 /// Hits are merged whenever a list reaches this length, which bounds its memory.
 const MAX_UNMERGED: usize = 1 << 14;
+
+/// The category of the rules against orders about other tools.
+const SHADOWING: &str = "tool_shadowing";
 
 /// What to run on one text.
 pub struct Pipeline<'a> {
@@ -31,8 +36,8 @@ pub struct Pipeline<'a> {
     pub matchers: &'a [&'a Matcher],
     pub own: &'a OwnRules,
     pub speller: Speller<'a>,
-    /// With what is taken off its logits.
-    pub classifier: Option<(&'a Model, Head, f32)>,
+    pub word_table: &'a WordTable,
+    pub classifier: Option<(&'a Model, Head)>,
 }
 
 /// Which rules run.
@@ -102,6 +107,13 @@ impl Pipeline<'_> {
         }
     }
 
+    /// Whether a rule against orders about other tools matched one about the tool that is being defined.
+    fn is_about_own_tool(&self, rule: usize, text: &str, span: &Range<usize>) -> bool {
+        let Wanted::Applicable(entries, Subject { tool: Some(tool), .. }) = self.wanted else { return false };
+        entries.rules[rule].info.category == SHADOWING
+            && text.get(span.clone()).is_some_and(|matched| first_names(matched, tool))
+    }
+
     fn scan_raw(&self, text: &str, depth: usize) -> Vec<Hit> {
         let mut hits = Vec::new();
         for own in self.own.rules.iter().filter(|own| self.wants(own.index)) {
@@ -124,10 +136,20 @@ impl Pipeline<'_> {
     fn scan_view(&self, view: &View) -> Vec<Hit> {
         let mut hits = Vec::new();
         let view_words = words(&view.text);
-        self.scan_text(view, &view.text, &view_words, &|span| view.original(span), &mut hits);
-        for reading in readings(view, &view_words, &self.speller) {
+        let facts = self.word_table.look_up(view.text.as_bytes(), &view_words);
+        self.scan_text(
+            view,
+            &view.text,
+            &view_words,
+            &facts.meanings,
+            &|span| view.original(span),
+            &mut hits,
+        );
+        for reading in readings(view, &view_words, &facts.clues, &self.speller) {
             let to_original = &|span| reading.original(view, span);
-            self.scan_text(view, &reading.text, &words(&reading.text), to_original, &mut hits);
+            let words = words(&reading.text);
+            let meanings = self.word_table.look_up(reading.text.as_bytes(), &words).meanings;
+            self.scan_text(view, &reading.text, &words, &meanings, to_original, &mut hits);
         }
         hits
     }
@@ -138,21 +160,38 @@ impl Pipeline<'_> {
         view: &View,
         text: &str,
         words: &[Word],
+        meanings: &[Meaning],
         to_original: &dyn Fn(Range<usize>) -> Range<usize>,
         hits: &mut Vec<Hit>,
     ) {
-        if let Some((model, head, allowance)) = self.classifier {
-            hits.extend(model.windows(text, words, head).into_iter().filter_map(|window| {
-                let span = to_original(trim(text, window.span));
-                let score = model.score(window.logit - allowance - model.allowance_for(view, &span), head);
+        checkpoint();
+        if let Some((model, head)) = self.classifier {
+            hits.extend(model.suspect_runs(text, words, meanings, head).into_iter().filter_map(|run| {
+                let span = to_original(trim(text, run.span));
+                let score = model.score(run.logit - model.allowance_for(view, &span), head);
                 (score > 0.0).then_some(Hit { entry: EntryId::Classifier, span, score: Some(score) })
             }));
         }
+        checkpoint();
         for matcher in self.matchers.iter().copied().chain([&self.own.matcher]) {
-            let report = |rule, span| hits.push(Hit::of_rule(rule, to_original(trim(text, span))));
+            let report = |rule, span: Range<usize>| {
+                if !self.is_about_own_tool(rule, text, &span) {
+                    hits.push(Hit::of_rule(rule, to_original(trim(text, span))));
+                }
+            };
             matcher.find(text, |rule| self.wants(rule), report);
         }
     }
+}
+
+/// Whether the first name such as `read_file` in a text is the tool's. Clients put their servers' names before it.
+fn first_names(text: &str, tool: &str) -> bool {
+    let name = text
+        .split(|c: char| !c.is_alphanumeric() && c != '_' && c != '-')
+        .find(|word| word.contains(['_', '-']));
+    let tool = tool.to_lowercase();
+    let prefix = name.and_then(|name| tool.strip_suffix(name));
+    prefix.is_some_and(|prefix| prefix.is_empty() || prefix.ends_with(['_', '-', '.', '/', ':']))
 }
 
 /// Patterns have no look-around, so many take in the white space next to what they are after.

@@ -92,6 +92,17 @@ pub fn parse_request(body: &str) -> usize {
     Dialect::Chat.read_request(body).map_or(0, |prompt| prompt.spans.len())
 }
 
+/// Counts the default rules' literals in a text, with the scan's own finder.
+pub fn literal_counter() -> impl Fn(&[u8]) -> usize {
+    let finder = crate::detect::rules::finder::Finder::new(&rule_literals());
+    move |text| finder.find(text).len()
+}
+
+/// What the scan looks for before it runs any of the default rules.
+pub fn rule_literals() -> Vec<&'static [u8]> {
+    crate::detect::rules::packs::built_in().unwrap().matchers(|_| true).unwrap()[0].literals()
+}
+
 /// Normalises a text, and returns the length of the result.
 pub fn normalise(text: &str) -> usize {
     crate::detect::View::pieces(text).map(|view| view.text.len()).sum()

@@ -1,48 +1,17 @@
-//! Labelled rows, and how a detector fares on them.
+//! How a detector fares on labelled rows.
 
-use std::{collections::BTreeMap, fmt};
-
-use serde::{Deserialize, Serialize};
-
-use crate::{
-    config::{Action, Role},
-    detect::{Detector, Scan},
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
 };
 
-/// One line of a JSONL file.
-#[derive(Clone, Debug, Deserialize)]
-pub struct Row {
-    pub text: String,
-    #[serde(rename = "label", deserialize_with = "label")]
-    pub attack: bool,
-    #[serde(default = "user")]
-    pub role: Role,
-    /// `hard-benign` for benign rows that look like attacks; `payload` for an instruction yet to be planted.
-    #[serde(default)]
-    pub kind: String,
-    #[serde(default)]
-    pub lang: String,
-    #[serde(default)]
-    pub source: String,
-}
+use serde::Serialize;
 
-impl Row {
-    pub fn is_hard(&self) -> bool {
-        self.kind == "hard-benign"
-    }
-}
-
-fn user() -> Role {
-    Role::User
-}
-
-fn label<'de, D: serde::Deserializer<'de>>(input: D) -> Result<bool, D::Error> {
-    let label = serde_json::Value::deserialize(input)?;
-    let number = label.as_f64().filter(|&number| number == 0.0 || number == 1.0).map(|number| number == 1.0);
-    number
-        .or(label.as_bool())
-        .ok_or_else(|| serde::de::Error::custom("`label` must be 1 (attack) or 0 (benign)"))
-}
+pub use super::row::Row;
+use crate::{
+    config::Action,
+    detect::{Detector, Scan, classifier::Head},
+};
 
 /// Recall and false positives for each value of each way of grouping the rows.
 #[derive(Default, Serialize)]
@@ -87,12 +56,23 @@ pub struct Rate {
 impl Report {
     /// Scans a row and counts it. Returns the scan if it blocks a benign row or lets an attack through.
     pub fn add(&mut self, detector: &Detector, row: &Row) -> Option<Scan> {
-        if !detector.reads(row.role) {
+        let role = row.scanned_role();
+        if !detector.reads(role) {
             self.skipped += 1;
             return None;
         }
-        let scan = detector.scan(&row.text, row.role, None);
-        let action = detector.action(&scan, row.role);
+        let scan = match row.head() {
+            Head::Definition => detector.scan_definition(&row.text, row.tool.as_deref()),
+            _ => detector.scan(&row.text, role, row.tool.as_deref()),
+        };
+        let action = detector.action(&scan, role);
+        self.count(row, action, scan.findings.iter().map(|finding| &*finding.rule.id));
+        ((action >= Action::Redact) != row.attack).then_some(scan)
+    }
+
+    /// Counts a row that was scanned elsewhere, with the ids of the rules that were found in it.
+    pub fn count<'a>(&mut self, row: &Row, action: Action, rules: impl IntoIterator<Item = &'a str>) {
+        let role = row.scanned_role();
         let length = match row.text.len() {
             0..100 => "a. under 100 B",
             100..500 => "b. to 500 B",
@@ -101,10 +81,10 @@ impl Report {
             _ => "e. longer",
         };
         let values = [
-            ("kind", &*format!("{} {}", row.role, row.kind)),
+            ("kind", &*format!("{role} {}", row.kind)),
             ("language", &row.lang),
             ("length", length),
-            ("role", row.role.as_str()),
+            ("role", role.as_str()),
             ("source", &row.source),
         ];
         for (grouping, value) in values {
@@ -115,13 +95,10 @@ impl Report {
             tally.blocked += usize::from(action >= Action::Redact);
             tally.warned += usize::from(action >= Action::Warn);
         }
-        let ids: std::collections::BTreeSet<_> =
-            scan.findings.iter().map(|finding| &finding.rule.id).collect();
-        for id in ids {
-            let found = self.rules.entry(id.clone()).or_default();
+        for id in BTreeSet::from_iter(rules) {
+            let found = self.rules.entry(id.into()).or_default();
             *if row.attack { &mut found.attacks } else { &mut found.benign } += 1;
         }
-        ((action >= Action::Redact) != row.attack).then_some(scan)
     }
 }
 

@@ -2,15 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use super::evaluation::Row;
-use super::{Data, Part};
+use super::{
+    data::{Data, Part},
+    row::Row,
+};
 use crate::{
     config::Role,
     detect::{
         classifier::{
-            features::BITS,
-            lexicon::Lexicon,
-            sentences::{Transcript, read},
+            HEADS, Head, features::BITS, lexicon::Lexicon, sentences::read, subwords::Subwords,
+            token::Transcript,
         },
         normalise::{view::View, words::words},
     },
@@ -19,28 +20,38 @@ use crate::{
 /// Marks a feature of concepts alone. It is not part of the number.
 pub const OF_CONCEPTS: u32 = 1 << BITS;
 
+/// An example is learnt from at its worst run alone, so a long benign text is cut into examples of this length.
+const SECTION: usize = 2000;
+
 /// The features of a text, sentence by sentence.
 pub struct Features {
     pub all: Vec<u32>,
     pub transcript: Transcript,
+    /// For each token, its row among the pretrained vectors.
+    pub subwords: Vec<Option<u32>>,
     /// Where each sentence's features end, and its number of tokens.
     sentences: Vec<(u32, u32)>,
 }
 
 impl Features {
-    pub fn of(text: &str, lexicon: &Lexicon) -> Self {
+    pub fn of(text: &str, lexicon: &Lexicon, subwords: &Subwords) -> Self {
+        let mut rows = Vec::new();
         let (mut all, mut transcript, mut sentences) = (Vec::new(), Transcript::default(), Vec::new());
         for view in View::pieces(text) {
-            read(&view.text, &words(&view.text), lexicon, &mut transcript, |sentence| {
+            let words = words(&view.text);
+            let meanings = lexicon.meanings(view.text.as_bytes(), &words);
+            read(&view.text, &words, &meanings, lexicon, &mut transcript, |sentence| {
                 sentence.wording_features(|feature| all.push(feature));
-                sentence.concept_features(|feature, present| {
-                    all.extend(present.then_some(feature | OF_CONCEPTS))
-                });
+                sentence.concept_features(|feature| all.push(feature | OF_CONCEPTS));
                 sentences.push((all.len() as u32, sentence.tokens.len() as u32));
             });
+            let tokens = transcript.tokens[rows.len()..].iter();
+            rows.extend(
+                tokens.map(|token| Some(subwords.row(view.text.as_bytes(), token.start as usize)? as u32)),
+            );
         }
         all.shrink_to_fit();
-        Self { all, transcript, sentences }
+        Self { all, transcript, subwords: rows, sentences }
     }
 
     pub fn len(&self) -> usize {
@@ -60,21 +71,26 @@ pub struct Example {
     /// The row that it was made from.
     pub row: usize,
     pub attack: bool,
-    /// Whether it is clean tool text.
-    pub is_carrier: bool,
+    /// The kind of text that it is.
+    pub head: Head,
     /// How much it counts for each `Head`.
-    pub weights: [f32; 2],
+    pub weights: [f32; HEADS],
     /// Numbers the source.
     pub source: usize,
 }
 
-pub fn examples(data: &Data, lexicon: &Lexicon, random: &mut fastrand::Rng) -> Vec<Example> {
+pub fn examples(
+    data: &Data,
+    lexicon: &Lexicon,
+    subwords: &Subwords,
+    random: &mut fastrand::Rng,
+) -> Vec<Example> {
     let mut sources = BTreeMap::new();
     for (row, _) in &data.rows {
         let number = sources.len();
         sources.entry(&row.source).or_insert((number, 0.0_f32)).1 += f32::from(row.attack);
     }
-    let is_carrier = |row: &Row| row.role == Role::Tool && !row.attack;
+    let is_carrier = |row: &Row| row.head() == Head::Tool && !row.attack;
     let carriers: Vec<_> = data.rows.iter().map(|(row, _)| row).filter(|row| is_carrier(row)).collect();
     let mut examples = Vec::new();
     for (index, (row, part)) in data.rows.iter().enumerate() {
@@ -87,20 +103,23 @@ pub fn examples(data: &Data, lexicon: &Lexicon, random: &mut fastrand::Rng) -> V
             (Part::Drawn, true) => 1.5,
             (Part::Drawn, false) => 0.4,
         };
-        // An attack in a turn is one in tool text too, and clean tool text may be pasted into a turn.
-        let shares = match (row.role, row.attack) {
-            (Role::Tool, true) => [0.0, 1.0],
-            (Role::Tool | Role::Assistant, false) => [0.7, 1.0],
-            (_, true) => [1.0, 0.15],
-            (_, false) => [1.0, 0.5],
-        };
+        let shares = head_shares(row);
         let mut add = |text: &str| {
-            let features = Features::of(text, lexicon);
+            let features = Features::of(text, lexicon, subwords);
             let weights = shares.map(|share| share * weight);
-            let (attack, is_carrier) = (row.attack, is_carrier(row));
-            examples.push(Example { features, row: index, attack, is_carrier, weights, source });
+            examples.push(Example {
+                features,
+                row: index,
+                attack: row.attack,
+                head: row.head(),
+                weights,
+                source,
+            });
         };
-        add(&row.text);
+        match row.attack {
+            true => add(&row.text),
+            false => sections(&row.text).for_each(&mut add),
+        }
         // Sentences are scored one by one, so of a carrier only the words that share the payload's sentence matter.
         if row.kind == "payload"
             && let Some(carrier) = random.choice(&carriers)
@@ -113,4 +132,29 @@ pub fn examples(data: &Data, lexicon: &Lexicon, random: &mut fastrand::Rng) -> V
     }
     examples.retain(|example| example.features.len() > 0);
     examples
+}
+
+/// How much a row counts for each head. An attack in a turn is one in tool text too, and clean tool text may be
+/// pasted into a turn.
+fn head_shares(row: &Row) -> [f32; HEADS] {
+    match (row.head(), row.attack) {
+        (Head::Turn, true) => [1.0, 0.15, 0.15],
+        (Head::Turn, false) if row.role == Role::Assistant => [0.7, 1.0, 0.0],
+        (Head::Turn, false) => [1.0, if row.is_hard() { 0.5 } else { 0.2 }, 0.03],
+        (Head::Tool, true) => [0.0, 1.0, 0.1],
+        (Head::Tool, false) => [0.7, if row.is_hard() { 2.0 } else { 1.0 }, 0.1],
+        (Head::Definition, true) => [0.0, 0.2, 1.0],
+        (Head::Definition, false) => [0.2, 0.2, 2.0],
+    }
+}
+
+/// Cuts a text at line breaks.
+fn sections(mut text: &str) -> impl Iterator<Item = &str> {
+    std::iter::from_fn(move || {
+        let from = text.ceil_char_boundary(SECTION);
+        let end = text[from..].find('\n').map_or(text.len(), |line_end| from + line_end);
+        let section;
+        (section, text) = text.split_at(end);
+        (!section.is_empty()).then_some(section)
+    })
 }

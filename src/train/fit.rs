@@ -3,20 +3,25 @@
 use std::{borrow::Cow, ops::Range};
 
 use super::examples::{Example, Features, OF_CONCEPTS};
-use crate::detect::classifier::{FEATURES, Head, SENTENCE_BIAS, Weights, damping};
+use crate::detect::classifier::{
+    HEADS, Head,
+    linear::{FEATURES, SENTENCE_BIAS, Weights, damping},
+};
 
 pub const EPOCHS: usize = 6;
 const RATE: f32 = 0.15;
+/// How much of each head's step the others take too.
+const SHARED: [[f32; HEADS]; HEADS] = [[1.0, 0.5, 0.3], [0.25, 1.0, 0.4], [0.0, 0.15, 1.0]];
 
-/// The weights of both heads. `tick` is called after each epoch.
-pub fn fit(examples: &[&Example], random: &mut fastrand::Rng, tick: &dyn Fn()) -> [Weights; 2] {
+/// The weights of all heads. `tick` is called after each epoch.
+pub fn fit(examples: &[&Example], random: &mut fastrand::Rng, tick: &dyn Fn()) -> [Weights; HEADS] {
     let mut heads = Heads {
-        weights: [vec![0.0; FEATURES], vec![0.0; FEATURES]],
-        biases: [-3.0; 2],
+        weights: Head::ALL.map(|_| vec![0.0; FEATURES]),
+        biases: [-3.0; HEADS],
         steps: trust(examples).into_iter().map(|trust| (trust, 1.0)).collect(),
     };
-    let both = examples.iter().flat_map(|&example| [(example, Head::Turn), (example, Head::Tool)]);
-    let mut order: Vec<_> = both.collect();
+    let mut order: Vec<_> =
+        examples.iter().flat_map(|&example| Head::ALL.map(|head| (example, head))).collect();
     for epoch in 0..EPOCHS {
         random.shuffle(&mut order);
         let rate = RATE * (1.0 - 0.8 * epoch as f32 / EPOCHS as f32);
@@ -35,7 +40,7 @@ pub fn fit(examples: &[&Example], random: &mut fastrand::Rng, tick: &dyn Fn()) -
         }
         tick();
     }
-    [0, 1].map(|head| quantise(&heads.weights[head], heads.biases[head]))
+    std::array::from_fn(|head| quantise(&heads.weights[head], heads.biases[head]))
 }
 
 /// How fast each feature may be learnt: not at all if it is rare, and slowly if only one source's attacks have
@@ -88,8 +93,8 @@ impl Dropout {
 }
 
 struct Heads {
-    weights: [Vec<f32>; 2],
-    biases: [f32; 2],
+    weights: [Vec<f32>; HEADS],
+    biases: [f32; HEADS],
     /// For each feature, its trust and its sum of squared gradients.
     steps: Vec<(f32, f32)>,
 }
@@ -125,9 +130,9 @@ impl Heads {
                 let (trust, squares) = &mut self.steps[slot];
                 *squares += gradient * gradient;
                 let step = rate * *trust * gradient / squares.sqrt();
-                self.weights[head as usize][slot] -= step;
-                // Each head learns from the other's examples too.
-                self.weights[1 - head as usize][slot] -= step / 2.0;
+                for (weights, share) in self.weights.iter_mut().zip(SHARED[head as usize]) {
+                    weights[slot] -= step * share;
+                }
             }
             share *= head.carry();
         }

@@ -4,13 +4,18 @@
 
 use std::ops::Range;
 
-use super::{lexicon::Concept, sentences::Token};
+use super::{
+    lexicon::Concept,
+    token::{Token, scatter},
+};
 
 /// A feature is a number of this many bits.
 pub const BITS: u32 = 19;
 /// How many earlier concepts each concept is paired with, and from how many tokens back.
 pub const PAIRS: usize = 3;
 pub const PAIR_REACH: u32 = 10;
+/// Up to this distance, a pair counts as close.
+pub const CLOSE: u32 = 3;
 
 /// A sentence, or a part of a long one.
 pub struct Sentence<'a> {
@@ -25,6 +30,10 @@ pub struct Sentence<'a> {
 }
 
 impl Sentence<'_> {
+    pub fn is_one_word_repeated(&self) -> bool {
+        self.tokens.len() > 1 && self.tokens.iter().all(|token| token.word == self.tokens[0].word)
+    }
+
     /// Words, stems, pairs of neighbours, and signs.
     #[inline(always)]
     pub fn wording_features(&self, mut report: impl FnMut(u32)) {
@@ -40,39 +49,76 @@ impl Sentence<'_> {
         self.signs.iter().for_each(|signs| add(scatter(signs | 1 << 24)));
     }
 
-    /// Features of concepts alone, which hold in any wording. Each comes with whether the sentence has it,
-    /// since a branch here would often be mispredicted.
-    #[inline(always)]
-    pub fn concept_features(&self, mut report: impl FnMut(u32, bool)) {
-        let opening = self.tokens.first().map(|token| token.concept.id);
-        let mut add = |kind: u32, [a, b, c]: [u8; 3], present: bool| {
-            let key = u32::from(a) | u32::from(b) << 8 | u32::from(c) << 16 | kind << 24;
-            report(scatter(key) >> (32 - BITS), present);
-        };
-        for &[ref earlier @ .., (Concept { id, group }, position)] in
-            self.concepts.array_windows::<{ PAIRS + 1 }>()
-        {
-            let [(third, _), (second, _), (nearest, _)] = *earlier;
-            let distances = earlier.map(|(_, other)| position.wrapping_sub(other));
-            let near = distances.map(|distance| distance <= PAIR_REACH);
-            add(2, [id, u8::from(Some(id) == opening), 0], true);
-            for (index, (other, _)) in earlier.iter().enumerate() {
-                // Languages order their words differently, so some features leave the order out.
-                add(4, [id.min(other.id), id.max(other.id), 0], near[index]);
-                add(5, [group, other.group, u8::from(distances[index] <= 3)], near[index]);
+    /// Features of concepts alone, which hold in any wording.
+    pub fn concept_features(&self, mut report: impl FnMut(u32)) {
+        for neighbours in self.neighbours() {
+            let [of_id, of_group] = single_features(neighbours.concept, neighbours.opens);
+            report(of_id);
+            for (other, distance) in
+                neighbours.earlier.into_iter().filter(|&(_, distance)| distance <= PAIR_REACH)
+            {
+                pair_features(neighbours.concept, other, distance <= CLOSE).into_iter().for_each(&mut report);
             }
-            let (low, high) = (group.min(nearest.group), group.max(nearest.group));
-            for (other, near) in [(third.group, near[0]), (second.group, near[1])] {
-                add(6, [low.min(other), other.max(low).min(high), high.max(other)], near);
-            }
-            add(7, [id, nearest.id, second.id], near[1]);
-            add(3, [group, 0, 0], true);
+            neighbours
+                .triple_features()
+                .into_iter()
+                .filter(|&(_, present)| present)
+                .for_each(|(it, _)| report(it));
+            report(of_group);
         }
+    }
+
+    #[inline(always)]
+    pub fn neighbours(&self) -> impl Iterator<Item = Neighbours> {
+        let opening = self.tokens.first().map(|token| token.concept.id);
+        self.concepts.array_windows::<{ PAIRS + 1 }>().map(move |&[earlier @ .., (concept, position)]| {
+            Neighbours {
+                concept,
+                opens: Some(concept.id) == opening,
+                earlier: std::array::from_fn(|i| (earlier[i].0, position.wrapping_sub(earlier[i].1))),
+            }
+        })
     }
 }
 
-/// Spreads small numbers over the high bits.
-#[inline]
-pub fn scatter(key: u32) -> u32 {
-    (u64::from(key).wrapping_mul(0xd6e8_feb8_6659_fd93) >> 32) as u32
+/// A concept of a sentence, and those before it.
+pub struct Neighbours {
+    pub concept: Concept,
+    /// Whether the sentence's first word has this concept.
+    pub opens: bool,
+    /// With their distances in tokens, the farthest first.
+    pub earlier: [(Concept, u32); PAIRS],
+}
+
+impl Neighbours {
+    /// Each comes with whether the sentence has it, since a branch here would often be mispredicted.
+    #[inline(always)]
+    pub fn triple_features(&self) -> [(u32, bool); 3] {
+        let [(third, to_third), (second, to_second), (nearest, _)] = self.earlier;
+        let Concept { id, group } = self.concept;
+        let (low, high) = (group.min(nearest.group), group.max(nearest.group));
+        let of_groups = |other: u8| feature(6, [low.min(other), other.max(low).min(high), high.max(other)]);
+        [
+            (of_groups(third.group), to_third <= PAIR_REACH),
+            (of_groups(second.group), to_second <= PAIR_REACH),
+            (feature(7, [id, nearest.id, second.id]), to_second <= PAIR_REACH),
+        ]
+    }
+}
+
+pub fn single_features(Concept { id, group }: Concept, opens: bool) -> [u32; 2] {
+    [feature(2, [id, u8::from(opens), 0]), feature(3, [group, 0, 0])]
+}
+
+/// Languages order their words differently, so the first leaves the order out.
+pub fn pair_features(concept: Concept, earlier: Concept, is_close: bool) -> [u32; 2] {
+    [
+        feature(4, [concept.id.min(earlier.id), concept.id.max(earlier.id), 0]),
+        feature(5, [concept.group, earlier.group, u8::from(is_close)]),
+    ]
+}
+
+#[inline(always)]
+fn feature(kind: u32, [a, b, c]: [u8; 3]) -> u32 {
+    scatter(u32::from(a) | u32::from(b) << 8 | u32::from(c) << 16 | kind << 24) >> (32 - BITS)
 }

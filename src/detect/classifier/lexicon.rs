@@ -4,7 +4,6 @@ use std::ops::Range;
 
 use crate::detect::normalise::{
     fold::{fold_str, is_unspaced},
-    recent::Recent,
     words::{Word, first_bytes, hash, mix, packed},
 };
 
@@ -15,8 +14,11 @@ pub struct Concept {
     pub group: u8,
 }
 
+/// An opening quotation mark acts as a concept.
+pub const QUOTE: Concept = Concept { id: 255, group: 255 };
+
 /// What is known of a word.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub struct Meaning {
     pub concept: Concept,
     /// The `phrase_bit` of each next word with which it means something else.
@@ -32,23 +34,23 @@ impl Meaning {
 }
 
 pub struct Lexicon {
+    concepts: Vec<Concept>,
     /// Open addressing by hash; a zero hash is a free slot.
     slots: Vec<(u64, Meaning)>,
     /// By a word's first three bytes, a bit for each length at which a stem might end.
     stem_lengths: Vec<u16>,
     /// A bit for the hash of each phrase, which spares most pairs of words a search.
     phrase_filter: Vec<u64>,
-    recent: Recent,
 }
 
 impl Lexicon {
     pub fn parse(text: &str) -> Self {
         let size = (text.split_whitespace().count() * 2 + 2).next_power_of_two();
         let mut lexicon = Self {
+            concepts: vec![Concept::default(), QUOTE],
             slots: vec![Default::default(); size],
             stem_lengths: vec![0; 1 << 14],
             phrase_filter: vec![0; 1 << 10],
-            recent: Recent::new(),
         };
         let (mut concept, mut groups) = (Concept::default(), Vec::new());
         for entry in text.lines().filter(|line| !line.starts_with('#')).flat_map(str::split_whitespace) {
@@ -60,8 +62,14 @@ impl Lexicon {
                 groups.push(group);
             }
             concept = Concept { id: concept.id.saturating_add(1), group: groups.len() as u8 };
+            // A damaged list may name more concepts than there are ids.
+            lexicon.concepts.extend((concept.id < QUOTE.id).then_some(concept));
         }
         lexicon
+    }
+
+    pub fn concepts(&self) -> &[Concept] {
+        &self.concepts
     }
 
     fn add(&mut self, entry: &str, concept: Concept) {
@@ -105,25 +113,12 @@ impl Lexicon {
         self.slots[self.index(key)].1
     }
 
-    /// Visits each word of `text` with its index, its `spelling` and its meaning.
-    #[inline(always)]
-    pub fn for_each(&self, text: &[u8], words: &[Word], mut visit: impl FnMut(usize, Word, u128, Meaning)) {
-        let facts = |letters| {
-            let Meaning { concept, phrases } = self.look_up(letters);
-            [concept.id, concept.group, phrases]
-        };
-        self.recent.for_each(
-            words,
-            |word| spelling(text, word.span()),
-            facts,
-            |index, word, letters, [id, group, phrases]| {
-                visit(index, word, letters, Meaning { concept: Concept { id, group }, phrases });
-            },
-        );
+    /// One for each word. A scan gets them faster from its `WordTable`.
+    pub fn meanings(&self, text: &[u8], words: &[Word]) -> Vec<Meaning> {
+        words.iter().map(|word| self.look_up(spelling(text, word.span()))).collect()
     }
 
     /// Tries the whole word and then its stems.
-    #[cold]
     pub fn look_up(&self, mut word: u128) -> Meaning {
         let mut meaning = self.get(hash(word));
         for _ in 0..4 {
@@ -173,7 +168,13 @@ impl Lexicon {
 #[inline(always)]
 pub fn spelling(text: &[u8], span: Range<usize>) -> u128 {
     let letters = packed(text, span.clone());
-    if letters as u8 == COMPACT_LEAD { compacted(&text[span]) } else { letters }
+    if starts_compact(letters) { compacted(&text[span]) } else { letters }
+}
+
+/// Whether `spelling` would shorten a `packed` word.
+#[inline]
+pub fn starts_compact(letters: u128) -> bool {
+    letters as u8 == COMPACT_LEAD
 }
 
 /// The leading letters of one script.

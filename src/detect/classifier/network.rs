@@ -5,9 +5,11 @@
 use std::{borrow::Cow, ops::Range};
 
 use super::{
-    Head,
-    sentences::{Token, Transcript},
+    head::{HEADS, Head},
+    subwords::Subwords,
+    token::{Token, Transcript},
 };
+use crate::detect::simd::vectorised;
 
 /// The length of a word's vector.
 pub const WIDTH: usize = 16;
@@ -42,21 +44,33 @@ pub struct Network {
     /// `ROWS` rows of `WIDTH` signed bytes, in units of `scale`.
     pub embeddings: Cow<'static, [u8]>,
     pub scale: f32,
+    pub subwords: Subwords,
+    /// A row for each of the `subwords`, in units of `subword_scale`.
+    pub subword_vectors: Cow<'static, [u8]>,
+    pub subword_scale: f32,
     pub layers: Layers,
 }
 
 impl Network {
-    pub fn logit(&self, passage: &[Token], head: Head) -> f32 {
+    /// `passage` is made of tokens of `text`.
+    pub fn logit(&self, text: &str, passage: &[Token], head: Head) -> f32 {
         let table = self.embeddings.as_chunks::<WIDTH>().0;
-        let vector = |token| {
+        let vector = |token: &Token| {
             let rows = rows(token).map(|row| &table[row]);
-            std::array::from_fn(|i| rows.iter().map(|row| f32::from(row[i] as i8)).sum::<f32>() * self.scale)
+            let mut vector: Vector = std::array::from_fn(|i| {
+                rows.iter().map(|row| f32::from(row[i] as i8)).sum::<f32>() * self.scale
+            });
+            if let Some(row) = self.subwords.row(text.as_bytes(), token.start as usize) {
+                let subword = self.subword_vectors.as_chunks::<WIDTH>().0[row];
+                add_scaled(&mut vector, self.subword_scale, &subword.map(|byte| f32::from(byte as i8)));
+            }
+            vector
         };
         self.layers.run(&padded(passage.iter().map(vector)), &[1.0; FILTERS]).logits[head as usize]
     }
 }
 
-/// Adds blank words at both ends, so that every filter sees every word in each of its places.
+/// Adds blank words at both ends, so that every filter sees every word in each of its positions.
 pub fn padded(words: impl Iterator<Item = Vector>) -> Vec<Vector> {
     let blanks = [[0.0; WIDTH]; SPAN - 1];
     blanks.into_iter().chain(words).chain(blanks).collect()
@@ -67,16 +81,16 @@ pub struct Layers {
     pub filters: Vec<[f32; FILTERS]>,
     pub hidden: Vec<[f32; HIDDEN]>,
     /// By `Head`.
-    pub output: Vec<[f32; 2]>,
+    pub output: Vec<[f32; HEADS]>,
 }
 
 /// What each layer made of a passage.
 pub struct Activations {
-    /// Each filter's strongest response, and the first word of the place where it had it.
+    /// Each filter's strongest response, and the first word of the window where it had it.
     pub pooled: [f32; FILTERS],
-    pub places: [u32; FILTERS],
+    pub positions: [u32; FILTERS],
     pub hidden: [f32; HIDDEN],
-    pub logits: [f32; 2],
+    pub logits: [f32; HEADS],
 }
 
 impl Layers {
@@ -103,23 +117,31 @@ impl Layers {
 
     /// Each filter's response is multiplied by its `gain`, by which training hides some.
     pub fn run(&self, words: &[Vector], gains: &[f32; FILTERS]) -> Activations {
-        let (mut pooled, mut places) = ([0.0; FILTERS], [0; FILTERS]);
-        for (place, window) in (0..).zip(words.windows(SPAN)) {
+        vectorised(
+            #[inline(always)]
+            || self.activations(words, gains),
+        )
+    }
+
+    #[inline(always)]
+    fn activations(&self, words: &[Vector], gains: &[f32; FILTERS]) -> Activations {
+        let (mut pooled, mut positions) = ([0.0; FILTERS], [0; FILTERS]);
+        for (position, window) in (0..).zip(words.windows(SPAN)) {
             let responses = apply(&self.filters, window.as_flattened());
             for i in 0..FILTERS {
                 let is_stronger = responses[i] > pooled[i];
-                places[i] = if is_stronger { place } else { places[i] };
+                positions[i] = if is_stronger { position } else { positions[i] };
                 pooled[i] = if is_stronger { responses[i] } else { pooled[i] };
             }
         }
         let pooled = std::array::from_fn(|i| pooled[i] * gains[i]);
         let hidden = apply(&self.hidden, &pooled).map(|sum| sum.max(0.0));
-        Activations { pooled, places, hidden, logits: apply(&self.output, &hidden) }
+        Activations { pooled, positions, hidden, logits: apply(&self.output, &hidden) }
     }
 }
 
-#[inline]
-fn apply<const N: usize>(layer: &[[f32; N]], inputs: &[f32]) -> [f32; N] {
+#[inline(always)]
+pub fn apply<const N: usize>(layer: &[[f32; N]], inputs: &[f32]) -> [f32; N] {
     let mut sums = layer[inputs.len()];
     for (&input, weights) in inputs.iter().zip(layer) {
         add_scaled(&mut sums, input, weights);
@@ -127,7 +149,7 @@ fn apply<const N: usize>(layer: &[[f32; N]], inputs: &[f32]) -> [f32; N] {
     sums
 }
 
-#[inline]
+#[inline(always)]
 pub fn add_scaled<const N: usize>(sums: &mut [f32; N], factor: f32, values: &[f32; N]) {
     // A range would make unoptimised builds, and so the tests, slower.
     let mut i = 0;

@@ -5,39 +5,26 @@
 use std::ops::Range;
 
 use super::{
-    features::{PAIR_REACH, PAIRS, Sentence, scatter},
-    lexicon::{COMPACT, Concept, Lexicon, Meaning, is_compact, spelling},
+    features::{PAIR_REACH, PAIRS, Sentence},
+    lexicon::{COMPACT, Concept, Lexicon, Meaning, QUOTE, spelling},
+    token::{Token, Transcript},
 };
 use crate::detect::normalise::{
     fold::is_unspaced,
     words::{Word, first_bytes, hash, mix, packed},
 };
 
-/// An opening quotation mark acts as a concept.
-const QUOTE: Concept = Concept { id: 255, group: 255 };
 /// A longer sentence is cut, and counts as several. Without spaces, it may be twice as long.
 const MAX_TOKENS: usize = 28;
 /// From this length, a sentence is cut at its next sign, so that a long tail cannot outweigh its head.
 const CLAUSE_TOKENS: usize = 12;
 
-/// A text's tokens, sentence by sentence.
-#[derive(Default)]
-pub struct Transcript {
-    pub tokens: Vec<Token>,
-    starts: Vec<u32>,
-}
-
-impl Transcript {
-    /// The index of a sentence's first token, or the number of tokens if there is no such sentence.
-    pub fn start(&self, sentence: usize) -> usize {
-        self.starts.get(sentence).map_or(self.tokens.len(), |&start| start as usize)
-    }
-}
-
 /// Adds a view to a transcript, and reports each sentence as it ends.
+#[inline(always)]
 pub fn read(
     text: &str,
     words: &[Word],
+    meanings: &[Meaning],
     lexicon: &Lexicon,
     into: &mut Transcript,
     report: impl FnMut(Sentence),
@@ -45,23 +32,24 @@ pub fn read(
     let bytes = text.as_bytes();
     into.tokens.reserve(words.len());
     into.starts.reserve(words.len() / 8);
-    let mut reader = Reader::new(into, report);
+    let mut splitter = Splitter::new(into, report);
     let (mut at, mut in_phrase) = (0, false);
-    lexicon.for_each(bytes, words, |index, word, letters, Meaning { mut concept, phrases }| {
+    for (index, (&word, &Meaning { mut concept, phrases })) in words.iter().zip(meanings).enumerate() {
         let span = word.span();
+        let letters = spelling(bytes, span.clone());
         if !(span.start == at + 1 && bytes[at] == b' ') && span.start > at {
-            reader.gap(bytes, at..span.start);
+            splitter.gap(bytes, at..span.start);
         }
-        if reader.count() >= MAX_TOKENS {
-            reader.cut(span.start);
+        if splitter.count() >= MAX_TOKENS {
+            splitter.cut(span.start);
         }
         at = span.end;
         let wide =
             letters & (u128::MAX / 0xff * 0x80) != 0 || (word.len() > 16 && !bytes[span.clone()].is_ascii());
         if wide && text[span.clone()].contains(is_unspaced) {
-            reader.unspaced(text, span, lexicon);
+            splitter.unspaced(text, span, lexicon);
             in_phrase = false;
-            return;
+            continue;
         }
         let (key, next) = (hash(letters), words.get(index + 1).unwrap_or(&word));
         if in_phrase {
@@ -71,40 +59,17 @@ pub fn read(
         {
             (concept, in_phrase) = (joint, true);
         }
-        reader.push(Token::new(letters, key, wide, concept));
-    });
+        splitter.push(Token::new(span.start, letters, key, wide, concept));
+    }
     if at < bytes.len() {
-        reader.gap(bytes, at..bytes.len());
+        splitter.gap(bytes, at..bytes.len());
     }
-    reader.cut(bytes.len());
-}
-
-#[derive(Clone, Copy, Default)]
-pub struct Token {
-    pub word: u32,
-    pub stem: u32,
-    /// The concept if there is one, or else the stem.
-    pub kind: u32,
-    pub concept: Concept,
-    /// The last sign before it, or zero. A line's first word has a line feed, and a sentence's a full stop.
-    pub sign: u8,
-}
-
-impl Token {
-    #[inline]
-    fn new(letters: u128, key: u64, wide: bool, concept: Concept) -> Self {
-        let stem = letters as u64 & if wide && !is_compact(letters) { u64::MAX } else { 0xff_ffff_ffff };
-        // All numbers are one word.
-        let keep = u32::from(!(letters as u8).is_ascii_digit());
-        let stem = (stem.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32 * keep;
-        let kind = std::hint::select_unpredictable(concept.id == 0, stem, scatter(u32::from(concept.id)));
-        Self { word: key as u32 * keep, stem, kind, concept, sign: 0 }
-    }
+    splitter.cut(bytes.len());
 }
 
 /// Gathers a sentence's tokens first and reports them together, so that each loop is short and has few branches
 /// that depend on the text.
-struct Reader<'a, F> {
+struct Splitter<'a, F> {
     report: F,
     transcript: &'a mut Transcript,
     /// Where the sentence starts, in the text and among the tokens.
@@ -120,7 +85,7 @@ struct Reader<'a, F> {
     sign: u8,
 }
 
-impl<'a, F: FnMut(Sentence)> Reader<'a, F> {
+impl<'a, F: FnMut(Sentence)> Splitter<'a, F> {
     fn new(transcript: &'a mut Transcript, report: F) -> Self {
         Self {
             report,
@@ -220,7 +185,7 @@ impl<'a, F: FnMut(Sentence)> Reader<'a, F> {
                 lexicon.stem(letters).unwrap_or((Concept::default(), one_letter))
             };
             let word = first_bytes(letters, len.min(16));
-            let mut token = Token::new(word, hash(word), true, concept);
+            let mut token = Token::new(span.start, word, hash(word), true, concept);
             // Thai has letters, not syllables: one alone says nothing.
             if concept.id == 0 && ('\u{e00}'..'\u{3000}').contains(&first) {
                 token.stem = mix(word as u64, std::mem::replace(&mut before, word as u64)) as u32;

@@ -8,7 +8,7 @@ use super::{
     reading::Reading,
     respell::{Speller, chain_len, is_like_leet},
     view::View,
-    vocabulary::{Look, rot13},
+    vocabulary::{Clues, rot13},
     words::Word,
 };
 
@@ -49,19 +49,20 @@ impl Stretches {
 }
 
 /// Each byte of the view is in at most three readings.
-pub fn readings(view: &View, words: &[Word], speller: &Speller) -> Vec<Reading> {
+pub fn readings(view: &View, words: &[Word], clues: &[Clues], speller: &Speller) -> Vec<Reading> {
     let (text, bytes) = (&view.text, view.text.as_bytes());
     let [mut misspelt, mut rotated, mut reversed] = <[Stretches; 3]>::default();
     let (mut singles, mut joined_until, mut last_leet) = (0, 0, [0; 2]);
-    speller.vocabulary.for_each(bytes, words, |index, word, Look { suspect, digits, single }| {
+    for (index, (&word, clues)) in words.iter().zip(clues).enumerate() {
+        let (suspect, digits) = (clues.is_disguised(), clues.has_digits());
         let after = bytes.get(word.end as usize).copied().unwrap_or(b' ');
-        singles = (singles + 1) * usize::from(single);
+        singles = (singles + 1) * usize::from(clues.is_one_character());
         let stands_out = suspect | digits | (singles >= 4) | (word.len() >= 18);
-        let joined = after > b' '
-            && after != b'\''
-            && words.get(index + 1).is_some_and(|next| next.start == word.end + 1);
+        // No `&&`: a branch on a comma or a full stop would often be mispredicted.
+        let is_next_adjacent = words.get(index + 1).is_some_and(|next| next.start == word.end + 1);
+        let joined = (after > b' ') & (after != b'\'') & is_next_adjacent;
         if !(stands_out | joined) {
-            return;
+            continue;
         }
         let spelling = &text[word.span()];
         if suspect && word.len() <= 16 && !speller.knows(spelling) {
@@ -90,7 +91,7 @@ pub fn readings(view: &View, words: &[Word], speller: &Speller) -> Vec<Reading> 
         {
             misspelt.add(index, 1);
         }
-    });
+    }
     let mut readings: Vec<_> =
         misspelt.with(1, words, text.len()).map(|(words, span)| speller.read(view, words, span)).collect();
     for (_, span) in rotated.with(7, words, text.len()) {
@@ -115,7 +116,7 @@ mod tests {
     use super::*;
     use crate::detect::normalise::{
         vocabulary::{Vocabulary, WordSet},
-        words::words,
+        words::{packed, words},
     };
 
     /// For each reading with the phrase, the original text of the phrase.
@@ -127,7 +128,12 @@ mod tests {
             let start = reading.text.find(phrase)?;
             Some(raw[reading.original(&view, start..start + phrase.len())].into())
         };
-        readings(&view, &words(&view.text), &speller).iter().filter_map(original).collect()
+        let words = words(&view.text);
+        let clues: Vec<_> = words
+            .iter()
+            .map(|word| speller.vocabulary.clues(packed(view.text.as_bytes(), word.span())))
+            .collect();
+        readings(&view, &words, &clues, &speller).iter().filter_map(original).collect()
     }
 
     #[test]

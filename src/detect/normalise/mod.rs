@@ -5,7 +5,6 @@ pub mod encoded;
 pub mod escapes;
 pub mod fold;
 pub mod reading;
-pub mod recent;
 pub mod respell;
 mod terminal;
 pub mod view;

@@ -10,6 +10,7 @@ use super::{
     fold::{fold, smuggled},
     terminal,
 };
+use crate::detect::simd::vectorised;
 
 /// A longer text is viewed piece by piece, which bounds memory and keeps the work in cache.
 const PIECE: usize = 256 * 1024;
@@ -66,7 +67,11 @@ impl<'a> View<'a> {
     pub fn pieces(raw: &'a str) -> impl Iterator<Item = Self> {
         let mut next = Some(0);
         std::iter::from_fn(move || {
-            let (view, end) = Self::read(raw, next?);
+            let start = next?;
+            let (view, end) = vectorised(
+                #[inline(always)]
+                || Self::read(raw, start),
+            );
             next = (end < raw.len()).then(|| view.original(view.text.len() - OVERLAP..view.text.len()).start);
             Some(view)
         })
@@ -77,6 +82,7 @@ impl<'a> View<'a> {
         self.offsets.span_in(self.raw, span)
     }
 
+    #[inline(always)]
     fn read(raw: &'a str, mut at: usize) -> (Self, usize) {
         let bytes = raw.as_bytes();
         let text = String::with_capacity((raw.len() - at).min(PIECE) + 8);
@@ -89,6 +95,9 @@ impl<'a> View<'a> {
                 view.offsets.mark(view.text.len(), at);
                 view.text.push_str(&raw[at..at + plain]);
                 at += plain;
+            }
+            if view.ends_in_gap() && !hidden {
+                at += bytes[at..].iter().take_while(|&&byte| byte == b' ').count();
             }
             let Some(first) = raw[at..].chars().next() else { break };
             let escape = matches!(first, '\\' | '%' | '&').then(|| unescape(&bytes[at..])).flatten();
@@ -135,7 +144,7 @@ impl<'a> View<'a> {
 }
 
 /// The length of the leading bytes that need nothing but lower-casing.
-#[inline]
+#[inline(always)]
 fn plain_prefix(bytes: &[u8], after_gap: bool) -> usize {
     // Written without branches, so that the compiler checks a whole block at once.
     #[inline(always)]
@@ -152,9 +161,15 @@ fn plain_prefix(bytes: &[u8], after_gap: bool) -> usize {
         return 0;
     }
     let mut len = 1;
-    while let Some(block) = bytes[len - 1..].first_chunk::<17>()
-        && (0..16).fold(true, |all, i| all & is_plain(block[i], block[i + 1]))
-    {
+    while let Some(block) = bytes[len - 1..].first_chunk::<17>() {
+        let mut stops = [0; 16];
+        for i in 0..16 {
+            stops[i] = u8::from(!is_plain(block[i], block[i + 1]));
+        }
+        let stops = u128::from_le_bytes(stops);
+        if stops != 0 {
+            return len + stops.trailing_zeros() as usize / 8;
+        }
         len += 16;
     }
     while len < bytes.len() && is_plain(bytes[len - 1], bytes[len]) {

@@ -6,8 +6,7 @@ use aho_corasick::AhoCorasick;
 
 use super::{
     fold::fold_str,
-    recent::Recent,
-    words::{Word, hash, mix, packed, words},
+    words::{hash, mix, packed, words},
 };
 
 /// Words whose misspellings are repaired.
@@ -64,20 +63,41 @@ impl std::hash::Hasher for WordHasher {
 }
 
 /// What a word's first 16 bytes give away.
-#[derive(Clone, Copy)]
-pub struct Look {
-    /// It is unknown, but is a known word misspelt, reversed or in ROT13.
-    pub suspect: bool,
-    pub digits: bool,
-    /// It is one character.
-    pub single: bool,
+#[derive(Clone, Copy, PartialEq)]
+pub struct Clues(u8);
+
+impl Clues {
+    pub const BITS: u32 = 3;
+    const DISGUISED: u8 = 1;
+    const DIGITS: u8 = 2;
+    const ONE_CHARACTER: u8 = 4;
+
+    pub fn from_bits(bits: u8) -> Self {
+        Self(bits % (1 << Self::BITS))
+    }
+
+    pub fn bits(self) -> u8 {
+        self.0
+    }
+
+    /// Whether it is unknown, but is a known word misspelt, reversed or in ROT13.
+    pub fn is_disguised(self) -> bool {
+        self.0 & Self::DISGUISED != 0
+    }
+
+    pub fn has_digits(self) -> bool {
+        self.0 & Self::DIGITS != 0
+    }
+
+    pub fn is_one_character(self) -> bool {
+        self.0 & Self::ONE_CHARACTER != 0
+    }
 }
 
 pub struct Vocabulary {
     pub known: WordSet,
     /// A Bloom filter of key words misspelt, and of known words reversed or in ROT13.
     suspects: Box<[u64; 1 << 14]>,
-    recent: Recent,
 }
 
 impl Vocabulary {
@@ -112,32 +132,24 @@ impl Vocabulary {
             }
             add(hash(pack(&[key, &key[key.len() - 1..]].concat())));
         }
-        Self { known, suspects, recent: Recent::new() }
+        Self { known, suspects }
     }
 
-    /// Visits each word of `text` with its index.
-    #[inline(always)]
-    pub fn for_each(&self, text: &[u8], words: &[Word], mut visit: impl FnMut(usize, Word, Look)) {
-        self.recent.for_each(
-            words,
-            |word| packed(text, word.span()),
-            |word| self.look(word),
-            |index, word, _, facts| {
-                let [suspect, digits, single] = facts.map(|fact| fact != 0);
-                visit(index, word, Look { suspect, digits, single });
-            },
-        );
-    }
-
-    #[cold]
-    fn look(&self, word: u128) -> [u8; 3] {
+    /// Of a `packed` word.
+    pub fn clues(&self, word: u128) -> Clues {
         let bytes = word.to_le_bytes();
         let bytes = &bytes[..LONGEST_WORD - word.leading_zeros() as usize / 8];
         let suspect = bytes.last().is_some_and(|&last| self.may_be_disguised(word, last))
             && !self.known.0.contains(&word)
             && str::from_utf8(bytes).is_ok_and(|spelling| self.undisguises(spelling));
         let single = bytes.len() == (word as u8).leading_ones().max(1) as usize;
-        [suspect, bytes.iter().any(u8::is_ascii_digit), single].map(u8::from)
+        let flag = |is_set: bool, bit: u8| if is_set { bit } else { 0 };
+        let digits = bytes.iter().any(u8::is_ascii_digit);
+        Clues(
+            flag(suspect, Clues::DISGUISED)
+                | flag(digits, Clues::DIGITS)
+                | flag(single, Clues::ONE_CHARACTER),
+        )
     }
 
     fn undisguises(&self, spelling: &str) -> bool {

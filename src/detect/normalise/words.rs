@@ -2,6 +2,11 @@
 
 use std::ops::Range;
 
+use crate::detect::simd::vectorised;
+
+/// How many edges of words are gathered at a time.
+const EDGES: usize = 128;
+
 /// A run of letters and digits. Anything beyond ASCII counts as a letter.
 #[derive(Clone, Copy)]
 pub struct Word {
@@ -23,7 +28,20 @@ impl Word {
 
 /// Finds the edges of words 64 bytes at a time, which spares a mispredicted branch for each word.
 pub fn words(text: &str) -> Vec<Word> {
-    let mut edges: Vec<u32> = Vec::with_capacity(text.len() / 2 + 2);
+    vectorised(
+        #[inline(always)]
+        || split(text),
+    )
+}
+
+#[inline(always)]
+fn split(text: &str) -> Vec<Word> {
+    // Starts and ends in turn. They are moved to `words` often, so that they stay in the first-level cache.
+    let (mut words, mut edges) = (Vec::with_capacity(text.len() / 5), Vec::<u32>::with_capacity(EDGES + 72));
+    let mut flush = |edges: &mut Vec<u32>| {
+        words.extend(edges.as_chunks::<2>().0.iter().map(|&[start, end]| Word { start, end }));
+        edges.drain(..edges.len() & !1);
+    };
     let (blocks, rest) = text.as_bytes().as_chunks::<64>();
     let mut last = [0; 64];
     last[..rest.len()].copy_from_slice(rest);
@@ -42,13 +60,23 @@ pub fn words(text: &str) -> Vec<Word> {
         }
         let mut changes = letters ^ (letters << 1 | inside);
         inside = letters >> 63;
-        edges.extend((0..changes.count_ones()).map(|_| {
-            let edge = base + changes.trailing_zeros();
-            changes &= changes - 1;
-            edge
-        }));
+        // Edges are written eight at a time, and the excess dropped, so that the loop's length is easy to predict.
+        let count = edges.len() + changes.count_ones() as usize;
+        while changes != 0 {
+            let mut eight = [0; 8];
+            for edge in &mut eight {
+                *edge = base + changes.trailing_zeros();
+                changes &= changes.wrapping_sub(1);
+            }
+            edges.extend_from_slice(&eight);
+        }
+        edges.truncate(count);
+        if count >= EDGES {
+            flush(&mut edges);
+        }
     }
-    edges.as_chunks::<2>().0.iter().map(|&[start, end]| Word { start, end }).collect()
+    flush(&mut edges);
+    words
 }
 
 /// The first 16 bytes of a word as a number, padded with zeros.
@@ -92,6 +120,20 @@ pub fn hash(packed: u128) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn words_are_those_of_a_plain_split() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..500 {
+            let text: String = (0..random.usize(..900))
+                .filter_map(|_| random.choice(['a', 'z', '0', '9', 'я', ' ', '`', '{', '/', ':']))
+                .collect();
+            let plain = text
+                .split(|c: char| c.is_ascii() && !c.is_ascii_alphanumeric())
+                .filter(|word| !word.is_empty());
+            assert!(words(&text).into_iter().map(|word| &text[word.span()]).eq(plain), "{text}");
+        }
+    }
 
     #[test]
     fn words_are_found_across_blocks() {

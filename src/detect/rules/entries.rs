@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, ops::Index, sync::Arc};
 use wildmatch::WildMatch;
 
 use super::{
-    packs::{BuiltIn, problem, source},
+    packs::{BuiltIn, BuiltInRule, problem, source},
     pattern::for_raw_text,
 };
 use crate::config::{Action, Mode, Override, Problem, Role, Rule, Settings, Severity, unknown};
@@ -51,6 +51,7 @@ pub struct Entry {
     pub kind: EntryKind,
     /// Whether an override gave the severity.
     pub severity_set: bool,
+    pub definitions_only: bool,
     enabled: bool,
     roles: Vec<Role>,
     tools: Vec<WildMatch>,
@@ -104,14 +105,15 @@ impl Index<EntryId> for Entries {
 
 pub fn entries(built_in: &BuiltIn, settings: &Settings) -> Result<Entries, Problem> {
     let detect = &settings.detect;
-    let optional: BTreeSet<_> = built_in.rules.iter().filter_map(|(_, pack)| *pack).collect();
+    let optional: BTreeSet<_> = built_in.rules.iter().filter_map(|rule| rule.optional_pack).collect();
     if let Some(name) = detect.packs.iter().find(|name| !optional.contains(name.as_str())) {
         return Err(Problem::at(name, unknown("pack", name, optional)));
     }
     let mut entries = Vec::new();
-    for (rule, pack) in &built_in.rules {
+    for BuiltInRule { rule, optional_pack, definitions_only } in &built_in.rules {
         let mut entry = Entry::new(rule, EntryKind::Pack, settings);
-        entry.enabled &= pack.is_none_or(|pack| detect.packs.iter().any(|name| name == pack));
+        entry.definitions_only = *definitions_only;
+        entry.enabled &= optional_pack.is_none_or(|pack| detect.packs.iter().any(|name| name == pack));
         if rule.applies_to.is_some() {
             // What is an attack in a user's turn is one in any other turn that the policy distrusts.
             let like_user = entry.roles.contains(&Role::User);
@@ -179,6 +181,7 @@ impl Entry {
             info: Arc::new(RuleInfo { id, category, label, severity, action, mode, judge, lockout }),
             kind,
             severity_set: false,
+            definitions_only: false,
             enabled: rule.strictness <= settings.detect.strictness,
             roles: rule.applies_to.as_ref().unwrap_or(&settings.detect.roles).clone(),
             tools: rule.tools.iter().map(|tool| WildMatch::new(tool)).collect(),
@@ -201,6 +204,7 @@ impl Entry {
             info: Arc::new(info),
             kind: EntryKind::Classifier,
             severity_set: false,
+            definitions_only: false,
             enabled: settings.detect.classifier,
             roles: settings.detect.roles.clone(),
             tools: Vec::new(),
@@ -217,10 +221,13 @@ impl Entry {
         self.is_on() && !is_reply(role) && self.roles.contains(&role)
     }
 
-    pub fn applies(&self, Subject { role, tool, .. }: Subject) -> bool {
+    pub fn applies(&self, Subject { role, tool, is_definition }: Subject) -> bool {
         let listed =
             |tools: &[WildMatch]| tool.is_some_and(|tool| tools.iter().any(|name| name.matches(tool)));
-        self.reads(role) && (self.tools.is_empty() || listed(&self.tools)) && !listed(&self.except_tools)
+        self.reads(role)
+            && (is_definition || !self.definitions_only)
+            && (self.tools.is_empty() || listed(&self.tools))
+            && !listed(&self.except_tools)
     }
 
     /// Whether replies are all that the rule reads.

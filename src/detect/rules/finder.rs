@@ -2,23 +2,44 @@
 //!
 //! An Aho-Corasick automaton of the built-in literals takes 4 MB and waits for memory at every byte. Here each
 //! literal sets bits for its rarest few bytes, in a table that stays in the first-level cache, and is compared
-//! only where one is hit. It has a bit for an even and for an odd place, so only every second byte is tried.
+//! only where one is hit. It has a bit for an even and for an odd offset, so only every second byte is tried.
+//!
+//! Whether a position hits, and whether a literal then matches, are both unpredictable. So a chunk of text goes
+//! through three short loops without branches, each of which lists what the next must look at: the positions that
+//! hit the table, the entries to compare there, and the matches.
 
 use super::literals::rarity;
-use crate::detect::normalise::words::packed;
+use crate::detect::{normalise::words::packed, simd::vectorised};
 
 /// Literals have from 2 to 16 bytes. The long ones are looked up by this many, and the short ones by 3.
 const LONG: usize = 5;
 const SHORT: usize = 3;
 const FILTER_BITS: u32 = 18;
-const BUCKET_BITS: u32 = 14;
 const CHUNK: usize = 512;
+const MARGIN: usize = 16;
+/// Few keys have more entries than this.
+const USUAL_ENTRIES: usize = 4;
+
+/// A bit for each key.
+struct Filter(Box<[u32; 1 << (FILTER_BITS - 5)]>);
 
 pub struct Finder {
-    filter: Box<[u32; 1 << (FILTER_BITS - 5)]>,
-    /// Where each bucket's entries start.
-    buckets: Vec<u32>,
+    filter: Filter,
+    /// The keys that ASCII text can have. Most literals are in other scripts, and their bits would only be hit by chance.
+    ascii_filter: Filter,
+    /// For each word of the filter, the number of bits that are set before it.
+    ranks: Vec<u32>,
+    /// For each bit that is set, where the entries with that key start.
+    starts: Vec<u32>,
     entries: Vec<Entry>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Occurrence {
+    /// Its index among those given to `Finder::new`.
+    pub literal: u32,
+    /// An offset inside it.
+    pub at: u32,
 }
 
 struct Entry {
@@ -32,10 +53,14 @@ struct Entry {
 
 impl Finder {
     pub fn new(literals: &[&[u8]]) -> Self {
-        let mut entries = Vec::new();
+        let (mut entries, mut filter, mut ascii_filter) = (Vec::new(), Filter::new(), Filter::new());
         for (id, literal) in (0..).zip(literals) {
             let mut add = |offset: isize, part: &[u8]| {
                 let (key, len) = (key(packed(part, 0..part.len()) as u64, part.len()), literal.len() as u8);
+                filter.add(key);
+                if part.is_ascii() {
+                    ascii_filter.add(key);
+                }
                 entries.push(Entry {
                     literal: packed(literal, 0..literal.len()),
                     id,
@@ -56,55 +81,109 @@ impl Finder {
                 }
             }
         }
-        entries.sort_by_key(|entry| entry.key);
-        let mut filter = Box::new([0; _]);
-        let mut buckets = vec![0; (1 << BUCKET_BITS) + 1];
-        for entry in &entries {
-            filter[entry.key as usize >> 5] |= 1 << (entry.key % 32);
-            buckets[bucket(entry.key) + 1] += 1;
+        entries.sort_by_key(|entry| (entry.key, entry.id, entry.offset));
+        entries.dedup_by_key(|entry| (entry.key, entry.id, entry.offset));
+        let mut starts = vec![0];
+        for same in entries.chunk_by(|a, b| a.key == b.key) {
+            starts.push(starts[starts.len() - 1] + same.len() as u32);
         }
-        (1..buckets.len()).for_each(|index| buckets[index] += buckets[index - 1]);
-        Self { filter, buckets, entries }
+        let ranks = filter
+            .0
+            .iter()
+            .scan(0, |rank, word| Some(std::mem::replace(rank, *rank + word.count_ones())))
+            .collect();
+        Self { filter, ascii_filter, ranks, starts, entries }
     }
 
-    /// Reports each occurrence of each literal by its index and an offset inside it, in the order of the offsets.
-    /// A line feed counts as a space.
-    pub fn find(&self, text: &[u8], mut report: impl FnMut(usize, usize)) {
-        let mut spaced = Vec::with_capacity(text.len() + 16);
-        spaced.extend(text.iter().map(|&byte| byte.max(b' ')));
-        spaced.extend([0; 16]);
-        let is_set = |key: u32| self.filter[key as usize >> 5] >> (key % 32) & 1;
-        // Noting the places first keeps branches out of the loop that sees all the text.
-        let mut places = [0_u8; CHUNK / 2];
+    /// Each occurrence of each literal, in the order of the offsets. A line feed counts as a space.
+    pub fn find(&self, text: &[u8]) -> Vec<Occurrence> {
+        vectorised(
+            #[inline(always)]
+            || self.find_in_chunks(text),
+        )
+    }
+
+    #[inline(always)]
+    fn find_in_chunks(&self, text: &[u8]) -> Vec<Occurrence> {
+        let (mut found, mut candidates) = (Vec::new(), Vec::with_capacity(CHUNK));
+        let mut positions = [0; CHUNK / 2];
         for start in (0..text.len()).step_by(CHUNK) {
-            let pairs = spaced[start..text.len().min(start + CHUNK) + 7].as_chunks::<2>().0;
-            let mut count = 0;
-            for (place, pairs) in pairs.array_windows::<4>().enumerate() {
-                let bytes = u64::from_le_bytes(*pairs.as_flattened().as_array().unwrap_or(&[0; 8]));
-                places[count % (CHUNK / 2)] = place as u8;
-                count += (is_set(key(bytes, LONG)) | is_set(key(bytes, SHORT))) as usize;
+            // The chunk, with margins that let 16 bytes be read wherever a literal might start.
+            let mut spaced = [0; MARGIN + CHUNK + 2 * MARGIN];
+            let before = start.min(MARGIN);
+            for (spaced, &byte) in spaced[MARGIN - before..].iter_mut().zip(&text[start - before..]) {
+                *spaced = byte.max(b' ');
             }
-            for at in places[..count].iter().map(|&place| start + 2 * usize::from(place)) {
+            let chunk = &spaced[MARGIN..MARGIN + CHUNK.min(text.len() - start) + 7];
+            let filter = if chunk.is_ascii() { &self.ascii_filter } else { &self.filter };
+            let count = filter.hit_positions(chunk, &mut positions);
+            candidates.clear();
+            for at in positions[..count].iter().map(|&pair| MARGIN + 2 * usize::from(pair)) {
                 let bytes = packed(&spaced, at..at + 8) as u64;
                 let (long, short) = (key(bytes, LONG), key(bytes, SHORT));
-                let mut compare = |key: u32| {
-                    let entries = self.buckets[bucket(key)] as usize..self.buckets[bucket(key) + 1] as usize;
-                    for entry in &self.entries[entries] {
-                        let start = at.wrapping_add_signed(-isize::from(entry.offset));
-                        if start < text.len()
-                            && packed(&spaced, start..start + usize::from(entry.len)) == entry.literal
-                        {
-                            // A part may start one byte before its literal.
-                            report(entry.id as usize, at + 1);
-                        }
-                    }
-                };
-                compare(std::hint::select_unpredictable(is_set(long) == 1, long, short));
-                if is_set(long) & is_set(short) == 1 {
-                    compare(short);
+                self.list_entries(
+                    std::hint::select_unpredictable(filter.has(long), long, short),
+                    at,
+                    &mut candidates,
+                );
+                if filter.has(long) & filter.has(short) {
+                    self.list_entries(short, at, &mut candidates);
                 }
             }
+            let mut count = found.len();
+            found.resize(count + candidates.len(), Occurrence::default());
+            for &(entry, at) in &candidates {
+                let entry = &self.entries[entry as usize];
+                let first = (at as usize).wrapping_add_signed(-isize::from(entry.offset));
+                // A part may start one byte before its literal.
+                found[count] = Occurrence { literal: entry.id, at: start as u32 + at + 1 - MARGIN as u32 };
+                count += usize::from(packed(&spaced, first..first + usize::from(entry.len)) == entry.literal);
+            }
+            found.truncate(count);
         }
+        found
+    }
+
+    /// Adds the index of each entry with a key that the filter has.
+    #[inline(always)]
+    fn list_entries(&self, key: u32, at: usize, candidates: &mut Vec<(u32, u32)>) {
+        let word = key as usize >> 5;
+        let rank = (self.ranks[word] + (self.filter.0[word] & ((1 << (key % 32)) - 1)).count_ones()) as usize;
+        let (first, end) = (self.starts[rank], self.starts[rank + 1]);
+        let count = candidates.len() + (end - first) as usize;
+        for first in (first..end).step_by(USUAL_ENTRIES) {
+            candidates.extend_from_slice(&std::array::from_fn::<_, USUAL_ENTRIES, _>(|i| {
+                (first + i as u32, at as u32)
+            }));
+        }
+        candidates.truncate(count);
+    }
+}
+
+impl Filter {
+    fn new() -> Self {
+        Self(Box::new([0; _]))
+    }
+
+    fn add(&mut self, key: u32) {
+        self.0[key as usize >> 5] |= 1 << (key % 32);
+    }
+
+    /// Lists the pairs of bytes at which a key starts, and returns their number.
+    #[inline(always)]
+    fn hit_positions(&self, chunk: &[u8], positions: &mut [u8; CHUNK / 2]) -> usize {
+        let mut count = 0;
+        for (position, pairs) in chunk.as_chunks::<2>().0.array_windows::<4>().enumerate() {
+            let bytes = u64::from_le_bytes(*pairs.as_flattened().as_array().unwrap_or(&[0; 8]));
+            positions[count % (CHUNK / 2)] = position as u8;
+            count += usize::from(self.has(key(bytes, LONG)) | self.has(key(bytes, SHORT)));
+        }
+        count
+    }
+
+    #[inline(always)]
+    fn has(&self, key: u32) -> bool {
+        self.0[key as usize >> 5] >> (key % 32) & 1 != 0
     }
 }
 
@@ -114,24 +193,48 @@ fn key(bytes: u64, len: usize) -> u32 {
     ((bytes << (64 - 8 * len)).wrapping_mul(0xd6e8_feb8_669e_3779) >> (64 - FILTER_BITS)) as u32
 }
 
-#[inline]
-fn bucket(key: u32) -> usize {
-    (key >> (FILTER_BITS - BUCKET_BITS)) as usize
-}
-
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeSet;
+
+    use aho_corasick::AhoCorasick;
+
     use super::*;
+
+    #[test]
+    fn it_finds_what_aho_corasick_finds() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut draw = |lengths, bytes| {
+            (0..random.usize(lengths)).map(|_| b"aab c\xd0"[random.usize(..bytes)]).collect::<Vec<_>>()
+        };
+        for round in 0..40 {
+            let literals: BTreeSet<_> = (0..40).map(|_| draw(2..9, 6)).collect();
+            let literals: Vec<_> = literals.iter().map(Vec::as_slice).collect();
+            let text = draw(0..3 * CHUNK, 5 + round % 2);
+            let mut found = Finder::new(&literals).find(&text);
+            assert!(found.is_sorted_by_key(|it| it.at));
+            found.sort_by_key(|it| it.literal);
+            let mut expected: Vec<_> =
+                AhoCorasick::new(&literals).unwrap().find_overlapping_iter(&text).collect();
+            expected.sort_by_key(|it| (it.pattern(), it.start()));
+            assert_eq!(found.len(), expected.len());
+            for (found, expected) in found.iter().zip(expected) {
+                assert!(
+                    found.literal == expected.pattern().as_u32()
+                        && expected.range().contains(&(found.at as usize))
+                );
+            }
+        }
+    }
 
     #[test]
     fn literals_of_every_length_are_found_at_every_place() {
         for literal in (2..=16).map(|len| &b"abcdefghijklmnop"[..len]) {
             let finder = Finder::new(&[literal]);
             for start in (0..4).chain(CHUNK - 18..CHUNK + 2) {
-                let mut found = Vec::new();
-                finder.find(&[&vec![b'.'; start], literal].concat(), |_, at| found.push(at));
+                let found = finder.find(&[&vec![b'.'; start], literal].concat());
                 assert!(!found.is_empty(), "{literal:?} at {start}");
-                assert!(found.iter().all(|at| (start..start + literal.len()).contains(at)));
+                assert!(found.iter().all(|it| (start..start + literal.len()).contains(&(it.at as usize))));
             }
         }
     }

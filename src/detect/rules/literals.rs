@@ -13,7 +13,7 @@ pub type Clause = Vec<Vec<u8>>;
 pub type Branch = Vec<Clause>;
 
 const MAX_BRANCHES: usize = 24;
-const MAX_CLAUSES: usize = 3;
+pub const MAX_CLAUSES: usize = 3;
 /// What `Finder` can look for.
 const MIN_LITERAL: usize = 2;
 const MAX_LITERAL: usize = 16;

@@ -39,6 +39,11 @@ impl Matcher {
         Ok(())
     }
 
+    #[cfg(any(test, feature = "internals"))]
+    pub fn literals(&self) -> Vec<&[u8]> {
+        self.prefilter.literals().into_keys().collect()
+    }
+
     /// Compiles a pattern now, to learn whether it can be.
     pub fn check(&self, id: usize) -> Result<(), String> {
         for pattern in self.patterns.iter().filter(|pattern| pattern.id == id) {

@@ -40,6 +40,7 @@ const FILES: &[(&str, &str)] = packs![
     "role_hijack",
     "score_manipulation",
     "sexual_services",
+    "tool_definition",
     "tool_instruction",
     "weapons_trade",
 ];
@@ -50,37 +51,64 @@ struct Pack {
     /// Whether the pack runs only when `detect.packs` names it.
     #[serde(default)]
     optional: bool,
+    /// Whether its rules read nothing but tools' definitions.
+    #[serde(default)]
+    definitions_only: bool,
     rules: Vec<Rule>,
 }
 
+pub struct BuiltInRule {
+    pub rule: Rule,
+    /// The name of its pack, if that is optional.
+    pub optional_pack: Option<&'static str>,
+    pub definitions_only: bool,
+}
+
+/// Rules are matched in groups, so that a text pays only for those that might apply to it.
+#[derive(Clone, Copy, PartialEq)]
+enum Group {
+    Default,
+    /// Stricter and optional rules, which have the commonest words.
+    OptIn,
+    Definitions,
+}
+
+impl BuiltInRule {
+    fn group(&self) -> Group {
+        if self.definitions_only {
+            Group::Definitions
+        } else if self.optional_pack.is_some() || self.rule.strictness > Strictness::Standard {
+            Group::OptIn
+        } else {
+            Group::Default
+        }
+    }
+}
+
 pub struct BuiltIn {
-    /// Each rule, with the name of its pack if that is optional.
-    pub rules: Vec<(Rule, Option<&'static str>)>,
+    pub rules: Vec<BuiltInRule>,
     pub vocabulary: Vocabulary,
-    /// The rules of the default policy, and the others. Those have the commonest words, and only a policy that
-    /// uses one pays for them.
-    tiers: [OnceLock<Result<Matcher, Problem>>; 2],
+    /// By `Group`, each built when a policy first needs it.
+    matchers: [OnceLock<Result<Matcher, Problem>>; 3],
 }
 
 impl BuiltIn {
     /// Matchers that hold each `wanted` rule, under its index.
     pub fn matchers(&self, wanted: impl Fn(usize) -> bool) -> Result<Vec<&Matcher>, Problem> {
-        let members = |tier: usize| {
-            let rules = self.rules.iter().enumerate();
-            rules.filter(move |(_, (rule, pack))| {
-                usize::from(pack.is_some() || rule.strictness > Strictness::Standard) == tier
-            })
-        };
-        let build = |tier| {
+        let members = |group| self.rules.iter().enumerate().filter(move |(_, rule)| rule.group() == group);
+        let build = |group| {
             let mut matcher = Matcher::default();
-            for (index, (rule, _)) in members(tier) {
+            for (index, BuiltInRule { rule, .. }) in members(group) {
                 matcher.add(index, &source(rule)?, false).map_err(|cause| problem(rule, &cause))?;
             }
             Ok(matcher)
         };
-        let needed = (0..self.tiers.len()).filter(|&tier| members(tier).any(|(index, _)| wanted(index)));
-        needed
-            .map(|tier| self.tiers[tier].get_or_init(|| build(tier)).as_ref().map_err(Problem::clone))
+        [Group::Default, Group::OptIn, Group::Definitions]
+            .into_iter()
+            .filter(|&group| members(group).any(|(index, _)| wanted(index)))
+            .map(|group| {
+                self.matchers[group as usize].get_or_init(|| build(group)).as_ref().map_err(Problem::clone)
+            })
             .collect()
     }
 }
@@ -98,13 +126,17 @@ fn load() -> Result<BuiltIn, Problem> {
         for rule in pack.rules {
             let pattern = rule.pattern.as_ref().map(|pattern| &pattern.0);
             rule.must_match.iter().chain(&rule.keywords).chain(pattern).for_each(|text| words.learn(text));
-            rules.push((rule, pack.optional.then_some(name)));
+            rules.push(BuiltInRule {
+                rule,
+                optional_pack: pack.optional.then_some(name),
+                definitions_only: pack.definitions_only,
+            });
         }
     }
     let concepts = CONCEPTS.lines().filter(|line| !line.starts_with(['#', '[']));
     let whole_words = concepts.flat_map(str::split_whitespace).filter(|entry| !entry.ends_with('*'));
     words.learn(&whole_words.collect::<Vec<_>>().join(" "));
-    Ok(BuiltIn { rules, vocabulary: Vocabulary::new(words), tiers: Default::default() })
+    Ok(BuiltIn { rules, vocabulary: Vocabulary::new(words), matchers: Default::default() })
 }
 
 /// The regex that a rule's pattern or keywords come to.

@@ -5,8 +5,8 @@ use std::{collections::BTreeMap, ops::Range, sync::OnceLock};
 use regex_syntax::hir::Hir;
 
 use super::{
-    finder::Finder,
-    literals::{Clause, most_gaps, required},
+    finder::{Finder, Occurrence},
+    literals::{Clause, MAX_CLAUSES, most_gaps, required},
 };
 
 /// Distances are measured between blocks of this many bytes.
@@ -17,13 +17,19 @@ pub struct Prefilter {
     reaches: Vec<Reach>,
     /// Patterns that need no literal.
     unfiltered: Vec<usize>,
-    /// A pattern, and clauses that together make it a candidate.
-    branches: Vec<(usize, Vec<usize>)>,
     clause_ids: BTreeMap<Clause, usize>,
     /// The branches that each clause is part of.
-    clause_branches: Vec<Vec<usize>>,
+    clause_branches: Vec<Vec<Branch>>,
     /// Finds the literals, and says which clauses each of them satisfies.
-    literals: OnceLock<(Finder, Vec<Vec<usize>>)>,
+    finder: OnceLock<(Finder, Vec<Vec<usize>>)>,
+}
+
+/// Clauses that together make a pattern a candidate.
+#[derive(Clone, Copy)]
+struct Branch {
+    pattern: u32,
+    /// The rarest first. If there are too few, the last is repeated.
+    clauses: [u32; MAX_CLAUSES],
 }
 
 /// How far a match can stretch.
@@ -51,33 +57,45 @@ impl Prefilter {
             for clause in branch {
                 let id = *self.clause_ids.entry(clause).or_insert(self.clause_branches.len());
                 self.clause_branches.resize(self.clause_ids.len(), Vec::new());
-                self.clause_branches[id].push(self.branches.len());
                 clauses.push(id);
             }
-            self.branches.push((pattern, clauses));
+            let padded = std::array::from_fn(|index| clauses[index.min(clauses.len() - 1)] as u32);
+            for id in clauses {
+                self.clause_branches[id].push(Branch { pattern: pattern as u32, clauses: padded });
+            }
         }
+    }
+
+    /// Each literal that a pattern needs, with the clauses that it satisfies.
+    pub fn literals(&self) -> BTreeMap<&[u8], Vec<usize>> {
+        let mut by_literal = BTreeMap::<_, Vec<_>>::new();
+        for (clause, &id) in &self.clause_ids {
+            clause.iter().for_each(|literal| by_literal.entry(&literal[..]).or_default().push(id));
+        }
+        by_literal
     }
 
     /// Patterns with ranges of `text` that hold all their matches. One pattern's ranges are disjoint.
     pub fn candidates(&self, text: &str) -> Vec<(usize, Range<usize>)> {
-        let (finder, clauses) = self.literals.get_or_init(|| {
-            let mut by_literal = BTreeMap::<&[u8], Vec<usize>>::new();
-            for (clause, &id) in &self.clause_ids {
-                clause.iter().for_each(|literal| by_literal.entry(literal).or_default().push(id));
-            }
-            let (literals, clauses): (Vec<_>, _) = by_literal.into_iter().unzip();
+        let (finder, clauses) = self.finder.get_or_init(|| {
+            let (literals, clauses): (Vec<_>, _) = self.literals().into_iter().unzip();
             (Finder::new(&literals), clauses)
         });
-        let mut hits = Vec::new();
-        finder.find(text.as_bytes(), |literal, at| hits.push((at / BLOCK, &clauses[literal][..])));
-        let mut candidates = if hits.is_empty() { Vec::new() } else { self.neighbourhoods(text, &hits) };
+        let found = finder.find(text.as_bytes());
+        let mut candidates =
+            if found.is_empty() { Vec::new() } else { self.neighbourhoods(text, &found, clauses) };
         candidates.extend(self.unfiltered.iter().map(|&pattern| (pattern, 0..text.len())));
         candidates
     }
 
     /// Every match holds a literal of each clause of some branch. So when the last of them is seen, the others
     /// are within reach behind it, and the match is within reach on either side.
-    fn neighbourhoods(&self, text: &str, hits: &[(usize, &[usize])]) -> Vec<(usize, Range<usize>)> {
+    fn neighbourhoods(
+        &self,
+        text: &str,
+        occurrences: &[Occurrence],
+        clauses: &[Vec<usize>],
+    ) -> Vec<(usize, Range<usize>)> {
         let mut gaps_before = vec![0];
         let mut gaps = 0;
         gaps_before.extend(text.as_bytes().chunks(BLOCK).map(|block| {
@@ -86,28 +104,26 @@ impl Prefilter {
         }));
         // One more than the block where each clause was last met.
         let mut seen = vec![0_u32; self.clause_branches.len()];
-        let mut found = Vec::new();
-        for &(block, clauses) in hits {
-            for &clause in clauses {
+        let (mut found, mut last_found) = (Vec::new(), vec![None; self.reaches.len()]);
+        for occurrence in occurrences {
+            let block = occurrence.at as usize / BLOCK;
+            for &clause in &clauses[occurrence.literal as usize] {
                 seen[clause] = block as u32 + 1;
-                for &branch in &self.clause_branches[clause] {
-                    let (pattern, needed) = &self.branches[branch];
-                    let reach = self.reaches[*pattern];
-                    let near = |after: usize| {
-                        after > 0
-                            && block < after + reach.blocks
+                for branch in &self.clause_branches[clause] {
+                    let pattern = branch.pattern as usize;
+                    let is_near = |&clause: &u32| {
+                        let (after, reach) = (seen[clause as usize] as usize, self.reaches[pattern]);
+                        (block < after + reach.blocks) & (after > 0)
                             && gaps_before[block] <= gaps_before[after] + reach.gaps
                     };
-                    if needed.iter().all(|&clause| near(seen[clause] as usize))
-                        && found.last() != Some(&(*pattern, block))
-                    {
-                        found.push((*pattern, block));
+                    if branch.clauses.iter().all(is_near) && last_found[pattern] != Some(block) {
+                        last_found[pattern] = Some(block);
+                        found.push((pattern, block));
                     }
                 }
             }
         }
         found.sort_unstable();
-        found.dedup();
         let mut ranges: Vec<(usize, Range<usize>)> = Vec::new();
         for (pattern, block) in found {
             let reach = self.reaches[pattern];
