@@ -4,18 +4,27 @@ use std::{
     io::{self, Write},
     path::PathBuf,
     process::ExitCode,
+    sync::Arc,
     time::Instant,
 };
 
+use futures_util::StreamExt;
 use serde_json::json;
 
 use super::rows::{self, Columns};
 use crate::{
-    config::Config,
-    detect::{Detector, Scan},
+    admin::costs::{Cost, costs},
+    config::{Action, Config},
+    event::Outcome,
+    guard::{Report as Scan, TextQuery},
+    inspect::{Environment, Inspector},
     net::BoxError,
+    telemetry::Metrics,
     train::evaluation::{Report, Row},
 };
+
+/// How many rows may wait for an outside model at once.
+const ROWS_AT_ONCE: usize = 8;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -31,6 +40,9 @@ pub struct Args {
     /// Print JSON instead of tables
     #[arg(long)]
     json: bool,
+    /// Do not ask the judge or the remote classifier
+    #[arg(long)]
+    offline: bool,
     #[command(flatten)]
     columns: Columns,
 }
@@ -41,21 +53,35 @@ pub fn run(args: Args, config: &Config) -> Result<ExitCode, BoxError> {
         if let Some(other) = others.first() {
             return Err(format!("{} holds no runs; evaluate rows and runs apart", other.display()).into());
         }
-        let local = super::inspector::LocalInspector::new(config, args.app.as_deref(), false)?;
+        let local = super::inspector::LocalInspector::new(config, args.app.as_deref(), args.offline)?;
         return super::runs::print(&local, &runs, args.errors, args.json).map(|()| ExitCode::SUCCESS);
     }
-    let (_, settings) = config.policy(args.app.as_deref())?;
-    let detector = Detector::new(settings).map_err(|problem| config.source.locate(problem))?;
+    let (app, settings) = config.policy(args.app.as_deref())?;
+    let (runtime, metrics) =
+        (tokio::runtime::Builder::new_current_thread().enable_all().build()?, Arc::new(Metrics::new()));
+    let offline = || Inspector::offline(settings, app).map_err(|problem| config.source.locate(problem));
+    let inspector =
+        match (!args.offline).then(|| runtime.block_on(async { Inspector::new(settings, app, &metrics) })) {
+            Some(Ok(inspector)) => inspector,
+            // The machine that measures a config often lacks the judge's key.
+            Some(Err(problem)) => {
+                offline().inspect(|_| eprintln!("warning: going on without outside models: {problem}"))?
+            }
+            None => offline()?,
+        };
     let rows = rows::read(&args.files, &args.columns)?;
-    let mut report = Report::default();
+    let is_scanned = |row: &&Row| inspector.guard().detector().reads(row.scanned_role());
+    let scanned: Vec<_> = rows.iter().filter(is_scanned).collect();
+    let mut report = Report { skipped: rows.len() - scanned.len(), ..Report::default() };
     let started = Instant::now();
-    let errors: Vec<_> = rows.iter().filter_map(|row| Some((row, report.add(&detector, row)?))).collect();
-    let scanned = rows.iter().filter(|row| detector.reads(row.role));
-    let megabytes = scanned.map(|row| row.text.len()).sum::<usize>() as f64 / 1e6;
-    let speed = megabytes / started.elapsed().as_secs_f64().max(1e-9);
+    let errors = runtime.block_on(evaluate(&inspector, &scanned, &mut report));
+    let megabytes = scanned.iter().map(|row| row.text.len()).sum::<usize>() as f64 / 1e6;
+    let (speed, costs) = (megabytes / started.elapsed().as_secs_f64().max(1e-9), costs(&metrics));
+
     let mut out = io::BufWriter::new(io::stdout().lock());
     if args.json {
-        let mut document = json!({"version": 1, "skipped": report.skipped, "mb_per_second": speed});
+        let mut document =
+            json!({"version": 1, "skipped": report.skipped, "mb_per_second": speed, "costs": costs});
         document["groups"] = json!(report.groups);
         document["rules"] = json!(report.rules);
         if args.errors {
@@ -70,16 +96,50 @@ pub fn run(args: Args, config: &Config) -> Result<ExitCode, BoxError> {
             out,
             "{report}\nScanned {megabytes:.1} MB at {speed:.0} MB/s on one core, start-up included."
         )?;
+        costs.iter().try_for_each(|cost| print_cost(&mut out, cost))?;
     }
     out.flush()?;
     Ok(ExitCode::SUCCESS)
 }
 
+/// Counts what the proxy would do with each row, and returns the missed attacks and the blocked benign rows.
+async fn evaluate<'a>(inspector: &Inspector, rows: &[&'a Row], report: &mut Report) -> Vec<(&'a Row, Scan)> {
+    let inspect = async |row: &'a Row| {
+        let query = TextQuery::new(&row.text, row.scanned_role(), row.tool.as_deref());
+        let query = TextQuery { is_definition: row.kind == "definition", ..query };
+        (row, inspector.inspect_text(inspector.guard(), query, Environment::default()).await.report)
+    };
+    let mut scans = futures_util::stream::iter(rows.iter().copied()).map(inspect).buffered(ROWS_AT_ONCE);
+    let mut errors = Vec::new();
+    while let Some((row, scan)) = scans.next().await {
+        let action = match scan.action {
+            Outcome::Allow => Action::Off,
+            Outcome::Warn => Action::Warn,
+            Outcome::Redact | Outcome::Block => Action::Block,
+        };
+        report.count(row, action, scan.findings.iter().map(|finding| &*finding.rule));
+        if (action == Action::Block) != row.attack {
+            errors.push((row, scan));
+        }
+    }
+    errors
+}
+
+fn print_cost(out: &mut impl Write, cost: &Cost) -> io::Result<()> {
+    let Cost { model, calls, failures, seconds, input_tokens, output_tokens, windows, .. } = cost;
+    let used = match windows {
+        0 => format!("{input_tokens} tokens in and {output_tokens} out"),
+        _ => format!("{windows} windows"),
+    };
+    let model = model.replace('_', " ");
+    writeln!(
+        out,
+        "The {model} was asked {calls} times, for {seconds:.1} s and {used}; {failures} calls failed."
+    )
+}
+
 fn error_json(row: &Row, scan: &Scan) -> serde_json::Value {
-    let findings = scan
-        .findings
-        .iter()
-        .map(|it| json!({"rule": it.rule.id, "start": it.span.start, "end": it.span.end}));
+    let findings = scan.findings.iter().map(|it| json!({"rule": it.rule, "start": it.start, "end": it.end}));
     let findings: Vec<_> = findings.collect();
     json!({"label": u8::from(row.attack), "role": row.role, "source": row.source, "score": scan.score,
         "findings": findings, "text": row.text})
@@ -89,7 +149,7 @@ fn print_errors(out: &mut impl Write, errors: &[(&Row, Scan)], report: &Report) 
     for (row, scan) in errors {
         let worst = scan.findings.iter().max_by_key(|finding| finding.severity).filter(|_| !row.attack);
         let (verdict, text) = match worst {
-            Some(finding) => (format!("blocked by {}", finding.rule.id), &row.text[finding.span.clone()]),
+            Some(finding) => (format!("blocked by {}", finding.rule), &row.text[finding.start..finding.end]),
             None => ("missed".into(), &row.text[..]),
         };
         let excerpt = &text[..text.floor_char_boundary(200)];

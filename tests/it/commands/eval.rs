@@ -68,6 +68,27 @@ fn every_way_of_saving_gives_the_same_rows() {
     );
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn the_judge_is_included_unless_offline() {
+    let judge = Upstream::saying(
+        r#"{"malicious": false, "confidence": "high", "reason": "A quote.", "block": false}"#,
+    )
+    .await;
+    let folder = TempDir::new().unwrap();
+    let config = format!("judge = {{ url = '{}', model = 'm', timeout = '60s' }}", judge.url);
+    fs::write(folder.path().join("gateway.toml"), config).unwrap();
+    fs::write(folder.path().join("a.csv"), format!("text,label\n{ATTACK},0")).unwrap();
+    let figures = |flags: &[&str]| {
+        let output = run(promptgate(folder.path()).args(["eval", "--json", "a.csv"]).args(flags), b"");
+        let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+        (
+            report["groups"]["role"]["user"]["benign"]["block"]["count"].as_u64(),
+            report["costs"][0]["calls"].as_u64(),
+        )
+    };
+    assert_eq!([figures(&[]), figures(&["--offline"])], [(Some(0), Some(1)), (Some(1), None)]);
+}
+
 #[test]
 fn a_scripts_tsv_may_open_a_text_with_a_quotation_mark() {
     let folder = TempDir::new().unwrap();
