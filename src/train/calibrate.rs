@@ -27,7 +27,7 @@ fn shares(head: Head, group: Group) -> Shares {
         (Head::Turn, Group::Ordinary) => [0.01, 0.006, 0.0017],
         (Head::Turn, Group::Hard) => [0.07, 0.05, 0.023],
         (Head::Tool, Group::Ordinary) => [0.02, 0.014, 0.008],
-        (Head::Tool, Group::Hard) => [0.08, 0.06, 0.045],
+        (Head::Tool, Group::Hard) => [0.08, 0.06, 0.04],
         (Head::Definition, _) => [0.02, 0.014, 0.004],
         _ => [0.02, 0.014, 0.006],
     }
