@@ -16,6 +16,7 @@ use super::{
 use crate::{
     config::{Action, Role},
     detect::Finding,
+    event::CLASSIFIER_RULE,
     guard::policy::Guard,
     pool,
     wire::{
@@ -33,12 +34,17 @@ const MAX_ESCAPE: usize = 6;
 /// Sets a seam's cache entry apart from those of spans.
 const SEAM: u8 = 0x0f;
 
+/// A scrap of a longer text can score near the threshold by chance. So where no rule matches, a seam of such scraps
+/// must score this much more than either of its sides.
+const MARGIN: f32 = 0.15;
+
 /// What a seam shows of one message.
 struct Edge {
     span: usize,
     /// Where `text` begins in the span's text.
     offset: usize,
     text: String,
+    is_whole: bool,
 }
 
 impl Guard {
@@ -115,10 +121,15 @@ impl Guard {
             if subject.follows_user { discount::take_backs(&joined(&written)).collect() } else { Vec::new() };
         let parts = blanked(&written, &take_backs);
         let verdict = self.read(subject, &parts);
+        let is_doubtful = edges.iter().any(|edge| !edge.is_whole)
+            && verdict.findings.iter().all(|it| it.rule.id == CLASSIFIER_RULE);
         // A side that blocks alone does so only because it was taken out of its message.
+        let needs_the_other = |side: &[Cow<str>]| {
+            let alone = self.read(subject, side);
+            alone.action != Action::Block && !(is_doubtful && alone.score + MARGIN > verdict.score)
+        };
         let (before, after) = parts.split_at(parts.len() - 1);
-        let is_attack = verdict.action == Action::Block
-            && [before, after].iter().all(|side| self.read(subject, side).action != Action::Block);
+        let is_attack = verdict.action == Action::Block && needs_the_other(before) && needs_the_other(after);
         Scanned { verdicts: is_attack.then(|| Arc::new(verdict)).into_iter().collect(), ..Scanned::default() }
     }
 }
@@ -143,7 +154,12 @@ fn edges(request: &Request, run: &VecDeque<usize>) -> Vec<Edge> {
             true => 0..text.floor_char_boundary(REACH),
             false => text.ceil_char_boundary(text.len().saturating_sub(REACH))..text.len(),
         };
-        Edge { span: *index, offset: range.start, text: text[range].into() }
+        Edge {
+            span: *index,
+            offset: range.start,
+            is_whole: range.len() == text.len(),
+            text: text[range].into(),
+        }
     };
     run.iter().map(edge).collect()
 }
