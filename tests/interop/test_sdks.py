@@ -181,7 +181,8 @@ def test_a_blocked_or_cut_reply_raises_after_one_attempt(api, model, code):
     with pytest.raises(api.sdk.APIError) as raised:
         api.ask(model, "Hello")
     assert code_of(raised.value) == code
-    assert api.attempts == 1
+    # A fault that may pass is retried, as it is with no gateway, unless a stream has begun.
+    assert api.attempts == (3 if (model, api.style) == ("cut", "create") else 1)
     assert "LAU" not in api.seen.shown
 
 
