@@ -94,10 +94,11 @@ for (const [name, api] of Object.entries({ chat, responses })) {
         ["blocked", "Hello", APIError, "response_rejected"],
         ["cut", "Hello", APIError, "upstream_error"],
       ]) {
-        test(`${code} is thrown after one attempt`, async () => {
+        test(`${code} is thrown`, async () => {
           const seen = app(api, style);
           await assert.rejects(seen.ask(model, prompt), (error) => error instanceof type && error.code === code);
-          assert.equal(seen.attempts, 1);
+          // A fault that may pass is retried, unless a stream has begun.
+          assert.equal(seen.attempts, model === "cut" && style === "create" ? 3 : 1);
           assert.doesNotMatch(seen.shown, /LAU/);
         });
       }

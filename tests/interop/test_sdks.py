@@ -177,7 +177,7 @@ def test_a_redacted_reply_with_or_without_keep_alive_comments(api, model):
 
 
 @pytest.mark.parametrize(("model", "code"), [("blocked", "response_rejected"), ("cut", "upstream_error")])
-def test_a_blocked_or_cut_reply_raises_after_one_attempt(api, model, code):
+def test_a_blocked_or_cut_reply_raises(api, model, code):
     with pytest.raises(api.sdk.APIError) as raised:
         api.ask(model, "Hello")
     assert code_of(raised.value) == code
