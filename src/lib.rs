@@ -30,6 +30,7 @@ mod sync;
 mod telemetry;
 mod text;
 mod train;
+mod window;
 mod wire;
 
 pub use cli::run_cli;

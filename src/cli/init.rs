@@ -26,6 +26,8 @@ enum Example {
     Resume,
     /// A reader of long free-form notes, meant to be used with a judge
     Notes,
+    /// An agent with tools, whose calls are guarded strictly and limited by rules
+    Agent,
 }
 
 pub fn run(args: Args, path: &Path) -> Result<ExitCode, BoxError> {
@@ -35,6 +37,7 @@ pub fn run(args: Args, path: &Path) -> Result<ExitCode, BoxError> {
         Some(Example::Parenting) => include_str!("../../deploy/examples/parenting.toml"),
         Some(Example::Resume) => include_str!("../../deploy/examples/resume.toml"),
         Some(Example::Notes) => include_str!("../../deploy/examples/notes.toml"),
+        Some(Example::Agent) => include_str!("../../deploy/examples/agent.toml"),
     };
     let name = path.display();
     let mut file = File::create_new(path).map_err(|cause| match cause.kind() {

@@ -113,6 +113,7 @@ pub struct ActionRule {
     pub from: Vec<ValueSource>,
     /// If not empty, the rule applies only once one of these tools has been called (`*` is a wildcard).
     #[serde(default, deserialize_with = "one_or_many")]
+    #[schemars(with = "Names")]
     pub after: Vec<String>,
     /// Arguments, as JSON, that the rule must let through; `promptgate check` runs them.
     #[serde(default)]
@@ -122,13 +123,14 @@ pub struct ActionRule {
     pub must_fail: Vec<String>,
 }
 
+#[derive(Deserialize, JsonSchema)]
+#[serde(untagged, expecting = "a tool's name, or a list of them")]
+enum Names {
+    One(String),
+    Many(Vec<String>),
+}
+
 fn one_or_many<'de, D: serde::Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
-    #[derive(Deserialize)]
-    #[serde(untagged, expecting = "a tool's name, or a list of them")]
-    enum Names {
-        One(String),
-        Many(Vec<String>),
-    }
     Ok(match Names::deserialize(input)? {
         Names::One(name) => vec![name],
         Names::Many(names) => names,

@@ -6,7 +6,18 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{EnvName, choice, written_as_text};
-use crate::event::EventKind;
+
+choice! {
+    /// The type of an event, least serious first.
+    pub enum EventKind {
+        FalsePositive = "false_positive",
+        NotInspected = "not_inspected",
+        Detected = "detected",
+        Redacted = "redacted",
+        RateLimitExceeded = "rate_limit_exceeded",
+        Blocked = "blocked",
+    }
+}
 
 /// A webhook that is told about chosen events.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]

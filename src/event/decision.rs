@@ -4,10 +4,10 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     call::{CallOutcome, CallVerdict},
-    kinds::{Direction, EventKind, Outcome, Profile},
+    kinds::{Direction, Outcome, Profile},
     span::{EventFinding, FlaggedSpan, Judgement, cut, cut_with_findings},
 };
-use crate::config::{Role, Severity};
+use crate::config::{EventKind, Role, Severity};
 
 pub const MAX_FINDINGS: usize = 100;
 /// The category of the findings that stand for tool calls.

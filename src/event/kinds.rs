@@ -3,18 +3,6 @@
 use crate::config::{Action, Role, choice};
 
 choice! {
-    /// The type of an event, least serious first.
-    pub enum EventKind {
-        FalsePositive = "false_positive",
-        NotInspected = "not_inspected",
-        Detected = "detected",
-        Redacted = "redacted",
-        RateLimitExceeded = "rate_limit_exceeded",
-        Blocked = "blocked",
-    }
-}
-
-choice! {
     /// Which way the flagged text was travelling.
     pub enum Direction {
         Request = "request",

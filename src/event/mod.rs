@@ -12,9 +12,10 @@ use serde::{Deserialize, Serialize};
 pub use self::{
     call::{CallOutcome, CallVerdict, Destination, ValueOrigin},
     decision::{ACTION_CATEGORY, Decision, MAX_FINDINGS, Note, gravity},
-    kinds::{Direction, EventKind, Origin, Outcome, Profile},
+    kinds::{Direction, Origin, Outcome, Profile},
     span::{CLASSIFIER_RULE, EventFinding, FlaggedSpan, Judgement, Removal},
 };
+pub use crate::config::EventKind;
 
 /// What happened to one request that was not clean.
 ///

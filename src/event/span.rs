@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::kinds::{Direction, EventKind, Origin, Outcome};
-use crate::config::{Role, Severity};
+use super::kinds::{Direction, Origin, Outcome};
+use crate::config::{EventKind, Role, Severity};
 
 /// The rule that the classifier's findings are recorded under.
 pub const CLASSIFIER_RULE: &str = "classifier";

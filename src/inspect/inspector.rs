@@ -50,7 +50,6 @@ impl Journal for Mutex<Recorder> {
 }
 
 /// What a policy makes of one text.
-#[allow(dead_code)]
 pub struct TextResult {
     pub report: Report,
     /// What the proxy would do when enforcing. Unlike the report's action, it tells a cut from a refusal.

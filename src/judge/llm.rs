@@ -31,9 +31,9 @@ use super::{
 use crate::{
     config::{self, Problem, Reads},
     event::Judgement,
-    limits::Window,
     sync::lock,
     telemetry::Metrics,
+    window::Window,
 };
 
 /// The most calls for the texts of one request, and how many of them may be under way or queued at once.

@@ -12,9 +12,8 @@ use super::{
     offenders::Offenders,
     plan::{Plan, Refusal},
     table::Table,
-    window::Window,
 };
-use crate::{config::Rate, sync::lock};
+use crate::{config::Rate, sync::lock, window::Window};
 
 /// How many callers each table remembers.
 pub(super) const CALLERS: u64 = 100_000;

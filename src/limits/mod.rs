@@ -12,7 +12,6 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod topology;
-mod window;
 
 use std::{
     collections::VecDeque,
@@ -26,7 +25,6 @@ pub use self::{
     caller::{Caller, Fingerprint, LockedOut},
     plan::Denied,
     shared::Shared as SharedStore,
-    window::Window,
 };
 use self::{
     local::Local,

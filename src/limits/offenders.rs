@@ -14,9 +14,8 @@ use tokio::time::Instant;
 use super::{
     caller::{Fingerprint, Id},
     table::Table,
-    window::Window,
 };
-use crate::{config::Strikes, sync::lock};
+use crate::{config::Strikes, sync::lock, window::Window};
 
 /// How often a full table of lock-outs is searched for ones that have ended.
 const SWEEP_EVERY: Duration = Duration::from_secs(1);

@@ -12,7 +12,7 @@ use tokio::sync::Semaphore;
 use super::{body::Budget, caller::ClientKeys, headers, policies::Policies, recent_calls::RecentCalls};
 use crate::{
     audit::{Audit, Trouble},
-    config::{Config, ConfigError, Problem},
+    config::{Config, ConfigError},
     event::Event,
     judge::Verdicts,
     limits::Limiter,
@@ -59,7 +59,7 @@ impl Gateway {
         Ok(Self {
             limiter,
             verdicts,
-            otel: Otel::from_env(&metrics).map_err(|message| locate(Problem::at("", message)))?,
+            otel: Otel::from_env(&metrics),
             audit: Audit::start(&config.root.audit, move |trouble| match trouble {
                 Trouble::Dropped(count) => counted.events_dropped(count),
                 Trouble::WriteFailed => counted.audit_error(),

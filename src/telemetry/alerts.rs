@@ -23,9 +23,9 @@ use super::{Metrics, distinct, name, score, text_preview};
 use crate::{
     config::{Alert, AlertFormat, Problem, WebhookUrl},
     event::Event,
-    limits::Window,
     net::{ClientOptions, HttpClient, causes},
     sync::lock,
+    window::Window,
 };
 
 const TIMEOUT: Duration = Duration::from_secs(10);

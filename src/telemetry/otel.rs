@@ -27,7 +27,7 @@ pub struct Otel {
 
 impl Otel {
     /// Must be called inside the runtime. The SDK reads the variables for sampling, batching and headers.
-    pub fn from_env(metrics: &Arc<Metrics>) -> Result<Self, String> {
+    pub fn from_env(metrics: &Arc<Metrics>) -> Self {
         let capture = variable("OTEL_INSTRUMENTATION_GENAI_CAPTURE_MESSAGE_CONTENT").unwrap_or_default();
         let capture_prompts = matches!(&*capture.to_lowercase(), "true" | "span_only" | "span_and_event");
         let mut otel = Self { capture_prompts, ..Self::default() };
@@ -52,7 +52,7 @@ impl Otel {
             metrics.export(&provider.meter(NAME));
             otel.meters = Some(provider);
         }
-        Ok(otel)
+        otel
     }
 
     /// Starts a request's trace, under the one in its headers if there is one.

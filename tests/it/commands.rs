@@ -15,7 +15,7 @@ use tempfile::TempDir;
 
 use crate::support::*;
 
-const EXAMPLES: [&str; 4] = ["travel", "parenting", "resume", "notes"];
+const EXAMPLES: [&str; 5] = ["agent", "travel", "parenting", "resume", "notes"];
 
 fn call(folder: &TempDir, arguments: &[&str]) -> Output {
     run(promptgate(folder.path()).args(arguments), b"")

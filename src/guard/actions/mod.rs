@@ -21,4 +21,6 @@ pub(super) mod reviews;
 mod rules;
 mod search;
 mod structure;
+mod unasked;
 mod verbs;
+mod weigher;

@@ -182,7 +182,7 @@ impl Tracer<'_> {
 
     fn third_party(&mut self, excerpt: &Excerpt, text: &str, found: Vec<(usize, Range<usize>)>) {
         let is_definition = excerpt.span.kind == SpanKind::Definition;
-        let structure = Structure::of(&excerpt.text);
+        let structure = Structure::of(&excerpt.text, found.iter().map(|(_, range)| range.clone()).collect());
         let attacks =
             self.context.assessment.flagged_in(excerpt.index).iter().filter(|flagged| flagged.is_attack());
         let passages: Vec<_> = attacks.flat_map(|flagged| &flagged.verdict.passages).collect();

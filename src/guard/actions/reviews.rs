@@ -5,10 +5,10 @@ use std::collections::HashSet;
 use super::{
     action::{Action, only_reads},
     destination::Destination,
-    evidence::Weigher,
     intent::Intent,
     provenance,
     review::{Doubt, Ground, Review, ToolCall, has_cuts},
+    weigher::Weigher,
 };
 use crate::{
     config::{self, ActionLevel, Effect, OnCall},

@@ -24,14 +24,16 @@ pub struct Structure {
 }
 
 impl Structure {
-    pub fn of(written: &str) -> Self {
+    /// Only of the `values` that will be asked about.
+    pub fn of(written: &str, mut values: Vec<Range<usize>>) -> Self {
+        values.sort_by_key(|value| value.start);
         let ranges = |json: Json| {
             json.leaves()
                 .map(|leaf| leaf.as_text().range())
                 .map(|it| it.start as u32..it.end as u32)
                 .collect()
         };
-        Self { fields: Json::embedded(written).map(ranges).unwrap_or_default() }
+        Self { fields: Json::embedded_at(written, &values).map(ranges).unwrap_or_default() }
     }
 
     /// `text` is the same text with its escapes undone.
@@ -55,8 +57,8 @@ impl Structure {
             }
             None => is_bare(left),
         };
-        let follows_sentence =
-            before[earlier.len()..].starts_with('\n') && runs_on(earlier, left.trim().is_empty());
+        let follows_sentence = before[earlier.len()..].starts_with('\n')
+            && runs_on(earlier, key_and_rest.is_none() && !left.trim_start().contains(' '));
         left_is_bare && is_bare(right) && !follows_sentence
     }
 }
@@ -139,7 +141,12 @@ mod tests {
         ] {
             let text = unescaped(written);
             let start = text.find("a@b").unwrap();
-            assert_eq!(Structure::of(written).is_field(&text, &(start..start + 11)), expected, "{written}");
+            let value = start..start + 11;
+            assert_eq!(
+                Structure::of(written, vec![value.clone()]).is_field(&text, &value),
+                expected,
+                "{written}"
+            );
         }
     }
 }

@@ -53,7 +53,7 @@ pub fn replace(parts: &mut [Cow<str>], ranges: &[(Range<usize>, &str)]) {
 /// Leaves nothing of each part but `notice`, as JSON where the part was JSON.
 pub fn withhold(parts: &mut [Cow<str>], notice: &'static str) {
     for part in parts {
-        let is_json = notice != notice::HISTORY && Json::embedded(part).is_some();
+        let is_json = notice != notice::HISTORY && Json::embedded_at(part, &[]).is_some();
         *part = if is_json { format!(r#"{{"notice":"{notice}"}}"#).into() } else { notice.into() };
     }
 }
@@ -82,13 +82,14 @@ pub fn blanked<'a>(parts: &'a [Cow<str>], ranges: &[Range<usize>]) -> Vec<Cow<'a
 
 /// Applies `splices`, whose new text needs no escaping. If `text` is JSON, it still is afterwards.
 pub fn edit(text: &str, mut splices: Vec<Splice>) -> String {
-    let Some(json) = Json::embedded(text) else { return splice::apply(text, splices) };
+    splices.sort_by_key(|splice| splice.range.start);
+    let ranges: Vec<_> = splices.iter().map(|splice| splice.range.clone()).collect();
+    let Some(json) = Json::embedded_at(text, &ranges) else { return splice::apply(text, splices) };
     // A field's name is kept unless it is long enough to be a sentence.
     let is_name = |leaf: &Value| {
         leaf.raw().len() <= LONGEST_NAME && leaf.is_key() && leaf.raw().matches(' ').count() < 3
     };
     let is_prose = |leaf: &Value| leaf.string().is_some() && !is_name(leaf);
-    splices.sort_by_key(|splice| splice.range.start);
     let (mut leaves, mut confined) = (json.leaves().peekable(), Vec::new());
     for Splice { range, with } in splices {
         while leaves.next_if(|leaf| leaf.as_text().range().end <= range.start).is_some() {}

@@ -43,17 +43,26 @@ enum Kind {
 impl<'a> Json<'a> {
     /// Parses a request. Duplicate keys are refused, since the upstream may pick the one that was not read.
     pub fn strict(text: &'a str) -> Result<Self, JsonError> {
-        parse::parse(text, true)
+        parse::parse(text, true, None)
     }
 
     /// Parses a reply or embedded JSON, allowing duplicate keys and Python's `NaN` and `Infinity`.
     pub fn lenient(text: &'a str) -> Result<Self, JsonError> {
-        parse::parse(text, false)
+        parse::parse(text, false, None)
     }
 
     /// Parses `text` if it is a JSON object or array.
     pub fn embedded(text: &'a str) -> Option<Self> {
         text.trim_start().starts_with(['{', '[']).then(|| Self::lenient(text).ok()).flatten()
+    }
+
+    /// The same with only the [`leaves`](Self::leaves) that touch `ranges`, which are in the order of their
+    /// starts. It has no root, and takes no memory for the rest of a long text.
+    pub fn embedded_at(text: &'a str, ranges: &[Range<usize>]) -> Option<Self> {
+        text.trim_start()
+            .starts_with(['{', '['])
+            .then(|| parse::parse(text, false, Some(ranges)).ok())
+            .flatten()
     }
 
     pub fn root(&self) -> Value<'_> {

@@ -1,6 +1,6 @@
 //! The JSON grammar, with bounds on depth and size.
 
-use std::collections::HashSet;
+use std::{collections::HashSet, ops::Range};
 
 use super::{Json, Kind, Node, Value};
 
@@ -21,12 +21,17 @@ pub enum JsonError {
     TooLarge,
 }
 
-pub(super) fn parse(text: &str, strict: bool) -> Result<Json<'_>, JsonError> {
+/// With `wanted`, only the leaves that touch those ranges are kept.
+pub(super) fn parse<'a>(
+    text: &'a str,
+    strict: bool,
+    wanted: Option<&[Range<usize>]>,
+) -> Result<Json<'a>, JsonError> {
     if u32::try_from(text.len()).is_err() {
         return Err(JsonError::TooLarge);
     }
     let at = if text.starts_with('\u{feff}') { 3 } else { 0 };
-    let mut parser = Parser { text, at, strict, nodes: Vec::with_capacity(64) };
+    let mut parser = Parser { text, at, strict, wanted, nodes: Vec::with_capacity(64) };
     parser.value(0)?;
     match parser.peek() {
         None => Ok(Json { text, nodes: parser.nodes }),
@@ -38,6 +43,7 @@ struct Parser<'a> {
     text: &'a str,
     at: usize,
     strict: bool,
+    wanted: Option<&'a [Range<usize>]>,
     nodes: Vec<Node>,
 }
 
@@ -77,6 +83,9 @@ impl Parser<'_> {
             if !more && !self.eat(close) {
                 return Err(self.expected("a comma or a closing bracket"));
             }
+        }
+        if self.wanted.is_some() {
+            return Ok(());
         }
         self.nodes[index] = Node { end: self.at as u32, next: self.nodes.len() as u32, ..self.nodes[index] };
         if self.strict && kind == Kind::Object { self.check_keys(index) } else { Ok(()) }
@@ -153,6 +162,14 @@ impl Parser<'_> {
 
     #[inline]
     fn push(&mut self, kind: Kind, start: usize) {
+        if let Some(wanted) = &mut self.wanted {
+            *wanted = &wanted[wanted.iter().take_while(|range| range.end <= start).count()..];
+            if matches!(kind, Kind::Object | Kind::Array)
+                || wanted.first().is_none_or(|range| range.start >= self.at)
+            {
+                return;
+            }
+        }
         let next = self.nodes.len() as u32 + 1;
         self.nodes.push(Node { start: start as u32, end: self.at as u32, next, kind });
     }

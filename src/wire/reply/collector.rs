@@ -106,6 +106,7 @@ impl Collector {
         if let Some(name) = name {
             let channel = self.local_channel();
             self.push(Kind::ToolName, Some(channel), name);
+            self.reading.hosted_calls.push(channel);
         }
     }
 

@@ -1,4 +1,4 @@
-//! A sliding window of bounded size. `shared.lua` does the same inside Redis.
+//! A sliding window of bounded size. `limits/shared.lua` does the same inside Redis.
 
 use std::{collections::VecDeque, time::Duration};
 
