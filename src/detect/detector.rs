@@ -220,7 +220,7 @@ impl PiecewiseScan<'_> {
     }
 
     fn run(self) -> Scan {
-        self.finish(self.pieces().inspect(|_| crate::pool::checkpoint()).map(|piece| self.scan_piece(piece)))
+        self.finish(crate::pool::spread(self.pieces(), |piece| self.scan_piece(piece)))
     }
 }
 

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use super::scheduler::Ticket;
+use super::scheduler::{SpareSlot, Ticket};
 
 /// How long a job runs before others get a turn.
 const SLICE: Duration = Duration::from_millis(2);
@@ -42,6 +42,11 @@ pub(super) fn interest() -> (Arc<()>, Weak<()>) {
     let interest = Arc::new(());
     let wanted = Arc::downgrade(&interest);
     (interest, wanted)
+}
+
+/// A slot that nobody is using, for this thread's job.
+pub(super) fn spare_slot() -> Option<SpareSlot> {
+    CURRENT.with_borrow(|current| current.as_ref()?.ticket.spare_slot())
 }
 
 /// Lets other jobs run, and stops this one if nobody wants its result. Off the pool it does nothing.

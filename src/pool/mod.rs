@@ -8,6 +8,7 @@
 
 mod job;
 mod scheduler;
+mod spread;
 mod worker;
 
-pub use self::{job::checkpoint, scheduler::Pool, worker::Worker};
+pub use self::{job::checkpoint, scheduler::Pool, spread::spread, worker::Worker};

@@ -40,6 +40,9 @@ pub(super) struct Ticket {
     since: Option<Instant>,
 }
 
+/// A further slot that a job has borrowed. Dropping it frees the slot.
+pub(super) struct SpareSlot(Arc<Pool>);
+
 impl Pool {
     pub fn new(slots: usize) -> Arc<Self> {
         Arc::new(Self(Mutex::new(State {
@@ -90,6 +93,12 @@ impl Ticket {
         self.since.map_or(Duration::ZERO, |since| since.elapsed())
     }
 
+    pub fn spare_slot(&self) -> Option<SpareSlot> {
+        let mut state = lock(&self.pool.0);
+        state.free_slots = state.free_slots.checked_sub(1)?;
+        Some(SpareSlot(self.pool.clone()))
+    }
+
     /// Ends the slice, and blocks the thread until it is this job's turn again.
     pub fn pause(&mut self) {
         let (granted, grant) = oneshot::channel();
@@ -124,6 +133,20 @@ impl Drop for Ticket {
             state.callers.remove(&self.caller);
         }
         state.free_slots += usize::from(held_slot);
+        state.grant();
+    }
+}
+
+impl SpareSlot {
+    pub fn is_wanted(&self) -> bool {
+        lock(&self.0.0).callers.values().any(|share| !share.waiting.is_empty())
+    }
+}
+
+impl Drop for SpareSlot {
+    fn drop(&mut self) {
+        let mut state = lock(&self.0.0);
+        state.free_slots += 1;
         state.grant();
     }
 }
