@@ -8,7 +8,7 @@ data:
   gateway.toml: |
     [server]
     max_body = "16MB"
-    max_buffered = "64MB"        # at most a quarter of the memory limit
+    max_buffered = "128MB"       # at most a quarter of the memory limit
     drain_timeout = "20s"        # the app has exited by then
 
     [upstream]
