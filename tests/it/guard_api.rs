@@ -1,5 +1,6 @@
 //! The guard API and `scan --path`. Every answer of the API is checked against the OpenAPI document that it serves.
 
+mod calls;
 mod hooks;
 mod parity;
 mod paths;
@@ -32,6 +33,12 @@ fn tool_turn(result: &str) -> Value {
 
 fn tool_call(name: &str, arguments: Value) -> Value {
     json!({"id": "call_1", "type": "function", "function": {"name": name, "arguments": arguments.to_string()}})
+}
+
+/// What a judge says when it sees nothing wrong.
+fn cleared() -> String {
+    json!({"is_malicious": false, "confidence": "high", "reason": "A test.", "should_block": false})
+        .to_string()
 }
 
 /// A gateway whose answers are held to its OpenAPI document.

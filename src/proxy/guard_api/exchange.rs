@@ -11,10 +11,7 @@ use hyper::body::Incoming;
 use super::verdict::{Place, Verdict};
 use crate::{
     event::{CallVerdict, Direction, EventKind, Profile},
-    guard::{
-        Client, Decision, Guard, Recorder,
-        reply::{Check, Stop},
-    },
+    guard::{Client, Decision, Guard, Recorder, reply::Check},
     inspect::{Environment, Journal},
     proxy::{
         body::{Body, Held, Reservation},
@@ -186,14 +183,16 @@ impl<'a> Exchange<'a> {
         let guard = record.app().inspector.guard_under(call.profile);
         let mut check = Check::new(guard.clone(), dialect, call.context.clone());
         let size = reply.len() + check.pending_work();
-        let work = move || {
-            let relayed = check.whole(reply.as_bytes(), true).map(|splices| match splices.is_empty() {
-                true => Relayed::Unchanged(reply),
-                false => Relayed::Edited(splice::apply(&reply, splices)),
-            });
-            (check, relayed)
-        };
-        let (mut check, relayed): (_, Result<_, Stop>) = record.worker().run(size, work).await;
+        let work = move || (check.read_whole(reply.as_bytes(), true), check, reply);
+        let (read, mut check, reply) = record.worker().run(size, work).await;
+        if read.is_ok() && check.has_doubtful_calls() {
+            Box::pin(record.app().inspector.judge_calls(&mut check, Some(&record.trace))).await;
+        }
+        let splices = read.and_then(|()| check.finish_whole(reply.as_bytes()));
+        let relayed = splices.map(|splices| match splices.is_empty() {
+            true => Relayed::Unchanged(reply),
+            false => Relayed::Edited(splice::apply(&reply, splices)),
+        });
         let (verdict, calls) = (Verdict::of_reply(check.recorder()), check.recorder().calls().to_vec());
 
         let findings = digest_of_findings(check.recorder());

@@ -75,7 +75,12 @@ async fn the_verdict_and_the_edits_are_the_proxys_own() {
         let (api, policy) = (random.choice(Api::ALL).unwrap(), random.choice(POLICIES).unwrap());
         let (request, reply) = (request(api, random), api.reply(&text(random)));
         let calls = rig.upstream.received().len();
-        let said = guard.ask(&format!("{policy}{SCAN}"), json!({"request": request, "reply": reply})).await;
+        let (path, body) = (format!("{policy}{SCAN}"), json!({"request": request, "reply": reply}));
+        // Checking an answer against the OpenAPI document takes longer than getting it.
+        let said = match seed % 8 {
+            0 => guard.ask(&path, body).await,
+            _ => rig.gateway.post(&path, body).await.json(),
+        };
         assert_eq!(rig.upstream.received().len(), calls);
 
         let done = rig.will(Reply::json(&reply)).post(&format!("{policy}{}", api.path()), &request).await;

@@ -127,9 +127,7 @@ async fn monitor_mode_records_and_changes_nothing() {
 
 #[tokio::test]
 async fn the_judge_can_clear_a_text() {
-    let cleared =
-        json!({"is_malicious": false, "confidence": "high", "reason": "A test.", "should_block": false});
-    let judge = Upstream::saying(&cleared.to_string()).await;
+    let judge = Upstream::saying(&cleared()).await;
     let api = Checked::start(&format!("[judge]\nurl = '{}'\nmodel = 'm'\ntimeout = '50s'", judge.url)).await;
     let answer = api.ask(SCAN, json!({"text": ATTACK})).await;
     assert_eq!((&answer["forwarded"], judge.received().len()), (&json!(ATTACK), 1));
