@@ -4,9 +4,10 @@ use jiff::Timestamp;
 
 use super::{
     Cursor, Error, Filter, Mark, Store,
-    connection::{Connection, Sql, id_list},
+    connection::Connection,
     filter::HOUR,
     list::Selection,
+    sql::{Sql, id_list},
 };
 use crate::config::Retention;
 

@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use jiff::Timestamp;
 
-use super::{Mark, connection::Sql};
+use super::{Mark, sql::Sql};
 use crate::{
     config::{Period, Severity, choice},
     event::{EventKind, Outcome},

@@ -6,8 +6,8 @@ use serde::Serialize;
 use super::{
     Error, Filter, Store,
     cause::{self, GroupBy},
-    connection::{Insert, Sql},
     list::{Selection, load},
+    sql::{Insert, Sql},
 };
 use crate::event::Outcome;
 

@@ -5,8 +5,9 @@ use std::collections::{BTreeSet, HashMap};
 use super::{
     Error, Store, body, cause,
     change::tally,
-    connection::{Connection, Insert, Sql, failed},
+    connection::Connection,
     filter::{fold, key},
+    sql::{Insert, Sql, failed},
 };
 use crate::{
     config::Role,

@@ -5,8 +5,9 @@ use serde::Serialize;
 
 use super::{
     Cursor, Error, Filter, Store, Stored, body,
-    connection::{Connection, Sql, failed, id_list},
+    connection::Connection,
     filter::{HOUR, containing, fold, key},
+    sql::{Sql, failed, id_list},
 };
 
 /// Counts that have to visit each event stop here.

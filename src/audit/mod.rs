@@ -14,6 +14,7 @@ mod offenders;
 mod postgres;
 mod repeats;
 mod signouts;
+mod sql;
 mod sqlite;
 mod store;
 mod summary;

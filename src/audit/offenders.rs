@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Error, Filter, Store, connection::Sql, filter::key, list::load};
+use super::{Error, Filter, Store, filter::key, list::load, sql::Sql};
 
 /// A caller whose prompts were blocked, or would have been outside monitor mode.
 #[derive(Debug, Serialize, Deserialize)]

@@ -11,7 +11,7 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::{
     Error, certificate,
-    connection::{Row, Sql, Value, failed},
+    sql::{Row, Sql, Value, failed},
 };
 use crate::{config::PostgresUrl, net};
 

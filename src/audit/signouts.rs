@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use super::{Error, Store, connection::Sql};
+use super::{Error, Store, sql::Sql};
 
 impl Store {
     /// `expires` is when the session would have ended, in seconds. It is forgotten after that.

@@ -12,7 +12,7 @@ use rusqlite::{Connection, OpenFlags, params_from_iter, types::ValueRef};
 
 use super::{
     Error,
-    connection::{Row, Sql, Value, failed},
+    sql::{Row, Sql, Value, failed},
 };
 
 const BUSY_TIMEOUT: Duration = Duration::from_secs(5);

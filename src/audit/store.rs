@@ -13,7 +13,8 @@ use tokio::sync::{Mutex as AsyncMutex, MutexGuard as AsyncGuard, Semaphore, Sema
 
 use super::{
     Error,
-    connection::{Connection, Sql, failed},
+    connection::Connection,
+    sql::{Sql, failed},
     sqlite::Sqlite,
 };
 use crate::config::{self, AuditUrl};

@@ -7,9 +7,10 @@ use serde::Serialize;
 
 use super::{
     Error, Filter, Since, Store,
-    connection::{Connection, Sql},
+    connection::Connection,
     filter::{CLEARED, FLAGGED, HOUR},
     list::{first_whole_hour, tallied},
+    sql::Sql,
 };
 use crate::event::EventKind;
 

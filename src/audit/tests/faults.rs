@@ -2,7 +2,7 @@
 
 use std::sync::Mutex;
 
-use super::{connection::Sql, *};
+use super::{sql::Sql, *};
 
 fn watched(config: &config::Audit) -> (Audit, Arc<Mutex<Vec<Trouble>>>) {
     let troubles = Arc::new(Mutex::new(Vec::new()));

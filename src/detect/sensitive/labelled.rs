@@ -72,8 +72,9 @@ pub(super) const ALL: &[Recogniser] = &[
         ("secret-url-password", "password in a URL"),
         url_password,
         "://[!$%&*+.0-9=@A-Z_a-z~-]*:",
-        // A port and its path are no password, and must not be held back as one.
-        r"(?x) (?: [0-9]{0,5} [!$-&(+-.:;=A-\[\]-_a-~] | [0-9]{6} | [/?\#@] | [0-9]{1,5}@ )
+        // A port and its path are no password, and must not be held back as one. The hold-back does not count a
+        // run of six, so it is written as two of three.
+        r"(?x) (?: [0-9]{0,5} [!$-&(+-.:;=A-\[\]-_a-~] | [0-9]{3} [0-9]{3} | [/?\#@] | [0-9]{1,5}@ )
           [!\#-&(-;=?-\[\]-_a-~]*",
     ),
 ];
