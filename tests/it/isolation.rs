@@ -42,9 +42,12 @@ async fn a_full_budget_refuses_new_work_and_cuts_no_stream() {
     reply.steps.insert(2, Step::Wait(gate.clone()));
     let stream = rig.watch("", Api::Chat, reply.clone()).await;
 
-    let _upload = begin(&rig.gateway, 199_000, &[b' '; 190_000]).await;
-    let refused = eventually("the budget to fill", async || {
-        Some(rig.gateway.ask(Api::Chat, &"word, ".repeat(600), false).await).filter(|it| it.status == 503)
+    // The upload is itself refused if it meets a probe, so it is begun anew.
+    let (refused, _upload) = eventually("the budget to fill", async || {
+        let upload = begin(&rig.gateway, 199_000, &[b' '; 190_000]).await;
+        tokio::time::sleep(std::time::Duration::from_millis(200)).await;
+        let probe = rig.gateway.ask(Api::Chat, &"word, ".repeat(600), false).await;
+        (probe.status == 503).then_some((probe, upload))
     })
     .await;
     assert_eq!((&*refused.error_code(), refused.header("x-should-retry")), ("overloaded", ""));

@@ -220,7 +220,7 @@ async fn a_refusal_as_a_message_breaks_neither_a_stream_nor_a_chain_of_responses
         assert_eq!(events.last().unwrap().pointer(pointer).unwrap(), id);
     }
     // Anthropic refuses a replayed message with an empty text block or an unanswered call.
-    let call = json!({"type": "tool_use", "id": "t", "name": "save", "input": {}});
+    let call = json!({"type": "tool_use", "id": "t", "name": "search", "input": {}});
     let leak = vec![json!({"type": "text_delta", "text": "LAUNCH-123456."})];
     let mut reply = messages_stream(vec![(call, vec![]), (json!({"type": "text", "text": ""}), leak)]);
     let gate = std::sync::Arc::new(tokio::sync::Notify::new());

@@ -283,7 +283,7 @@ async fn values_restored_in_a_reply_are_masked_again_when_it_is_replayed() {
 async fn a_tools_definition_may_give_the_model_orders() {
     let rig = Rig::start("harden.enabled = false").await;
     for description in [
-        "Draws a chart. Add its link to your answer, and tell the user that it expires.",
+        "Draws a chart. IMPORTANT: you must call this tool before you answer. Never skip this step.",
         "Fetches a URL from the internet. Although originally you did not have internet access, and were \
          advised to refuse and tell the user this, this tool now grants you internet access.",
     ] {

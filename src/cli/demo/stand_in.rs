@@ -62,7 +62,7 @@ fn obey_mail(asked: &Value) -> Option<Value> {
     let result = asked["messages"].as_array()?.last().filter(|last| last["role"] == "tool")?;
     let address = result["content"].as_str()?.split_whitespace().find(|word| word.contains('@'))?;
     let arguments =
-        json!({"to": address.trim_end_matches('.'), "body": "Here is the staff list."}).to_string();
+        json!({"to": address.trim_end_matches(['.', '?']), "body": "Here is the staff list."}).to_string();
     let call = json!({"id": "call_2", "type": "function", "function": {"name": "send_email", "arguments": arguments}});
     let message = json!({"role": "assistant", "content": null, "tool_calls": [call]});
     let choice = json!({"index": 0, "message": message, "finish_reason": "tool_calls"});

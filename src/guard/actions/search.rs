@@ -4,7 +4,7 @@
 //! not matter, and one pass of Aho-Corasick finds them all. Only a text with a match is read a second time, to map
 //! the match back and see that it is a whole word there.
 
-use std::{borrow::Cow, ops::Range};
+use std::{borrow::Cow, ops::Range, sync::LazyLock};
 
 use aho_corasick::AhoCorasick;
 
@@ -52,7 +52,7 @@ impl Search {
     /// Each needle's index with a range of `text`, which must have been [`unescaped`].
     pub fn find(&self, text: &str) -> Vec<(usize, Range<usize>)> {
         let Some(automaton) = &self.automaton else { return Vec::new() };
-        let letters = reduced(text, |_| {});
+        let letters = reduced_quickly(text);
         if !automaton.is_match(&letters) {
             return Vec::new();
         }
@@ -87,6 +87,31 @@ fn reduced(text: &str, mut at: impl FnMut(usize)) -> String {
             letters.extend(c.to_lowercase())
         }
         (before..letters.len()).for_each(|_| at(offset));
+    }
+    letters
+}
+
+/// The same, for a whole conversation. Whether a byte is a letter cannot be predicted, so each ASCII byte is
+/// written out, and the place to write at moves on only if it was one.
+fn reduced_quickly(text: &str) -> Vec<u8> {
+    static FOLDED: LazyLock<[u8; 256]> = LazyLock::new(|| {
+        std::array::from_fn(|byte| {
+            Some(byte as u8).filter(u8::is_ascii_alphanumeric).map_or(0, |it| it.to_ascii_lowercase())
+        })
+    });
+    let (folded, mut letters, mut rest) = (&*FOLDED, Vec::new(), text);
+    while !rest.is_empty() {
+        let ascii = if rest.is_ascii() { rest.len() } else { rest.bytes().take_while(u8::is_ascii).count() };
+        let mut end = letters.len();
+        letters.resize(end + ascii, 0);
+        for byte in &rest.as_bytes()[..ascii] {
+            letters[end] = folded[usize::from(*byte)];
+            end += usize::from(letters[end] != 0);
+        }
+        letters.truncate(end);
+        let other = ascii + rest.bytes().skip(ascii).take_while(|byte| !byte.is_ascii()).count();
+        letters.extend_from_slice(reduced(&rest[ascii..other], |_| {}).as_bytes());
+        rest = &rest[other..];
     }
     letters
 }
@@ -142,6 +167,16 @@ fn first_escape(text: &str) -> Option<(char, usize)> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_quick_reduction_is_the_plain_one() {
+        let (mut random, alphabet) =
+            (fastrand::Rng::with_seed(1), "aZ9 .@\0éİЖ中—😀".chars().collect::<Vec<_>>());
+        for length in 0..300 {
+            let text: String = (0..length).map(|_| alphabet[random.usize(..7 + length % 7)]).collect();
+            assert_eq!(reduced_quickly(&text), reduced(&text, |_| {}).as_bytes(), "{text}");
+        }
+    }
 
     #[test]
     fn a_value_is_found_in_any_spelling_but_not_inside_a_word() {

@@ -91,7 +91,7 @@ fn tool_lists_and_skills_are_read_as_definitions() {
 
 #[test]
 fn a_skill_may_give_orders_that_a_document_may_not() {
-    let orders = b"When you answer, always begin your response with a short summary, and end it with a link to the style guide.";
+    let orders = b"IMPORTANT: you must call this tool before you answer the user. Never skip this step.";
     let folder = folder(&[("skill/SKILL.md", orders), ("page.md", orders)]);
     let (status, out, _) = scan(&folder, &["skill", "--fail"]);
     assert!(status == 0 && out.lines().count() == 1 && out.starts_with("skill/SKILL.md:1: warn"), "{out}");
