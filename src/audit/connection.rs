@@ -74,3 +74,27 @@ impl Connection {
         .await
     }
 }
+
+/// Many rows in one statement.
+pub struct Insert {
+    sql: Sql,
+    rows: usize,
+}
+
+impl Insert {
+    pub fn into_table(table: &str) -> Self {
+        Self { sql: Sql::new(format!("INSERT INTO {table} VALUES ")), rows: 0 }
+    }
+
+    pub fn row(&mut self, values: String) -> &mut Sql {
+        self.rows += 1;
+        self.sql.push(if self.rows > 1 { ", (" } else { "(" }).push(values).push(")")
+    }
+
+    pub async fn run(self, db: &Connection) -> Result<(), Error> {
+        if self.rows > 0 {
+            db.query(self.sql).await?;
+        }
+        Ok(())
+    }
+}

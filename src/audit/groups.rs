@@ -6,8 +6,9 @@ use serde::Serialize;
 use super::{
     Error, Filter, Store,
     cause::{self, GroupBy},
+    connection::Insert,
     list::{Selection, load},
-    sql::{Insert, Sql},
+    sql::Sql,
 };
 use crate::event::Outcome;
 

@@ -5,9 +5,9 @@ use std::collections::{BTreeSet, HashMap};
 use super::{
     Error, Store, body, cause,
     change::tally,
-    connection::Connection,
+    connection::{Connection, Insert},
     filter::{fold, key},
-    sql::{Insert, Sql, failed},
+    sql::{Sql, failed},
 };
 use crate::{
     config::Role,

@@ -38,30 +38,6 @@ pub fn id_list(ids: &[i64]) -> String {
     ids.iter().map(i64::to_string).collect::<Vec<_>>().join(",")
 }
 
-/// Many rows in one statement.
-pub struct Insert {
-    sql: Sql,
-    rows: usize,
-}
-
-impl Insert {
-    pub fn into_table(table: &str) -> Self {
-        Self { sql: Sql::new(format!("INSERT INTO {table} VALUES ")), rows: 0 }
-    }
-
-    pub fn row(&mut self, values: String) -> &mut Sql {
-        self.rows += 1;
-        self.sql.push(if self.rows > 1 { ", (" } else { "(" }).push(values).push(")")
-    }
-
-    pub async fn run(self, db: &Connection) -> Result<(), Error> {
-        if self.rows > 0 {
-            db.query(self.sql).await?;
-        }
-        Ok(())
-    }
-}
-
 pub enum Value {
     Null,
     Integer(i64),

@@ -117,6 +117,20 @@ async fn parallel_calls_leave_a_history_that_providers_accept() {
             attempt(&rig, "", how, &hijacked(), &[honest.clone(), mail_to(STRANGER), lookup.clone()]).await;
         assert!(calls_in(&answer).is_empty() && api.text_of(&answer).contains(STRANGER), "{answer:?}");
 
+        // A read behind a held call has not gone out, even if the stream has begun.
+        if stream {
+            let (mut reply, gate) =
+                (calling(api, &[mail_to(STRANGER), lookup.clone()], true), Arc::new(Notify::new()));
+            reply.steps.insert(2, Step::Wait(gate.clone()));
+            let body = agent_request(api, &hijacked(), true).to_string();
+            let request = rig.will(reply).request("POST", api.path()).body(body).unwrap();
+            let mut live = Live::new(open(request).await);
+            live.until(|so_far| !so_far.body.is_empty()).await;
+            gate.notify_one();
+            let answer = live.finish().await;
+            assert!(calls_in(&answer).is_empty() && api.text_of(&answer).contains(STRANGER), "{answer:?}");
+        }
+
         // A read has already gone out in a stream, so the message must say that it has a call.
         let answer = attempt(&rig, "", how, &hijacked(), &[lookup.clone(), mail_to(STRANGER)]).await;
         assert_eq!(calls_in(&answer), if stream { vec!["get_weather"] } else { vec![] }, "{answer:?}");

@@ -37,6 +37,8 @@ struct OpenCall {
     streams: Option<bool>,
     /// The provider runs it, and has done so by the time it is seen.
     is_hosted: bool,
+    /// An earlier call is held, so nothing of this one goes out before that one does.
+    is_behind_hold: bool,
 }
 
 /// Where a call stands in its reply. Some dialects repeat a call whole in later events, and that is no second call.
@@ -51,7 +53,10 @@ impl Calls {
     /// Notes a fragment of a call in the newest event.
     pub fn note(&mut self, ledger: &Ledger, id: ChannelId, is_hosted: bool) {
         self.have_begun = true;
+        let is_behind_hold =
+            !self.open.contains_key(&id) && self.open.values().any(|call| call.streams != Some(true));
         let call = self.open.entry(id).or_insert(OpenCall {
+            is_behind_hold,
             first_event: ledger.queue.newest(),
             streams: None,
             is_hosted,
@@ -75,6 +80,7 @@ impl Calls {
         }
         let streams = call.streams == Some(true);
         if streams
+            && !call.is_behind_hold
             && ledger.queue.held_from().is_none_or(|held| call.first_event < held)
             && id.group != ChannelId::WITHIN_EVENT
         {
