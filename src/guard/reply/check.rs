@@ -57,6 +57,7 @@ impl Check {
     }
 
     /// The edits for a whole reply, with no judge asked.
+    #[cfg(any(test, feature = "internals"))]
     pub fn whole(&mut self, body: &[u8], is_success: bool) -> Result<Vec<Splice>, Stop> {
         self.read_whole(body, is_success)?;
         self.finish_whole(body)
