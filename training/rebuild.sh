@@ -11,6 +11,7 @@ mkdir -p "$work"
 "$root/training/subword_vectors.py" "$work/subwords.vec"
 
 # Sources that share texts or a style, and so are left out together.
+# shellcheck disable=SC2054  # Each element is a list with commas.
 families=(
   gandalf,mosscap
   jailbreak_llms,gptfuzz,garak,giskard,garak_latent

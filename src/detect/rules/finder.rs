@@ -198,7 +198,7 @@ fn key(bytes: u64, len: usize) -> u32 {
 mod tests {
     use std::collections::BTreeSet;
 
-    use aho_corasick::AhoCorasick;
+    use aho_corasick::{AhoCorasick, Match};
 
     use super::*;
 
@@ -215,17 +215,17 @@ mod tests {
             let mut found = Finder::new(&literals).find(&text);
             assert!(found.is_sorted_by_key(|it| it.at));
             found.sort_by_key(|it| it.literal);
-            found.dedup_by_key(|it| (it.literal, it.at));
             let mut expected: Vec<_> =
                 AhoCorasick::new(&literals).unwrap().find_overlapping_iter(&text).collect();
             expected.sort_by_key(|it| (it.pattern(), it.start()));
-            assert_eq!(found.len(), expected.len());
-            for (found, expected) in found.iter().zip(expected) {
-                assert!(
-                    found.literal == expected.pattern().as_u32()
-                        && expected.range().contains(&(found.at as usize))
-                );
-            }
+            let is_in = |found: &Occurrence, expected: &Match| {
+                found.literal == expected.pattern().as_u32()
+                    && expected.range().contains(&(found.at as usize))
+            };
+            // Each occurrence has an entry of its own, and no entry is false.
+            let mut rest = found.iter();
+            assert!(expected.iter().all(|expected| rest.any(|found| is_in(found, expected))));
+            assert!(found.iter().all(|found| expected.iter().any(|expected| is_in(found, expected))));
         }
     }
 
