@@ -45,7 +45,12 @@ pub fn open_streams(upstream: &Upstream, requests: &mut Requests, wanted: usize,
     for transport in [Transport::Http2, Transport::Http1, Transport::Plain] {
         let sockets_each = if transport == Transport::Http2 { 1 } else { 2 };
         let per_thread = wanted.min((descriptors - SPARE_DESCRIPTORS) / sockets_each) / OPENING_THREADS;
-        let gateway = Proxy::promptgate_with(upstream, transport, 1, "server.max_connections = 30000");
+        let gateway = Proxy::promptgate_with(
+            upstream,
+            transport,
+            1,
+            "server.max_connections = 30000\nserver.max_buffered = '2GB'",
+        );
         let idle = gateway.megabytes("VmRSS");
         let open = |_| {
             let mut call = Call::start(gateway.address, &body);
